@@ -1,0 +1,8 @@
+"""scikit-learn estimators for infectious-disease counts and events in space and time."""
+
+from skepi._delegation import predict_distribution
+from skepi.hhh4 import HHH4Regressor
+
+__version__ = "0.1.0"
+
+__all__ = ["HHH4Regressor", "predict_distribution"]

@@ -1,0 +1,111 @@
+"""Symmetric matrices shaped like an arrow: a few shared parameters, and a few more per unit.
+
+Vectors hold the shared parameters first, then each unit's.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skepi._blocks import BlockDiagonal, BlockTridiagonal, SpatialPrior, invert_symmetric
+from skepi._validation import Array
+
+
+@dataclass
+class Arrow:
+    """Blocks of shapes (p, p), (units, q, p) and (units, q, q)."""
+
+    shared: Array
+    cross: Array
+    local: Array
+
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        """Return the shared part of a vector, and its local part as (units, q)."""
+        return vector[: len(self.shared)], vector[len(self.shared) :].reshape(self.local.shape[:2])
+
+    def plus(self, other: "Arrow", times: float) -> "Arrow":
+        """Return this matrix plus a multiple of another."""
+        return Arrow(
+            self.shared + times * other.shared,
+            self.cross + times * other.cross,
+            self.local + times * other.local,
+        )
+
+    def rescaled(self, scale: Array) -> "Arrow":
+        """Change each unit's parameters from ``b`` to ``z``, where ``b = scale @ z``."""
+        return Arrow(self.shared, scale.T @ self.cross, scale.T @ self.local @ scale)
+
+    def dot(self, vector: Array) -> Array:
+        """Multiply a vector."""
+        shared, local = self.split(vector)
+        top = self.shared @ shared + local.ravel() @ _flat(self.cross)
+        return join(top, self.cross @ shared + np.einsum("iab,ib->ia", self.local, local))
+
+
+def join(shared: Array, local: Array) -> Array:
+    """Return the vector with these two parts."""
+    return np.concatenate([shared, local.ravel()])
+
+
+def _flat(blocks: Array) -> Array:
+    return blocks.reshape(blocks.shape[0] * blocks.shape[1], blocks.shape[2])
+
+
+class ArrowFactor:
+    """An arrow matrix, plus an optional spatial prior, with the units eliminated.
+
+    The prior's constraints join the shared parameters as extra columns of the border.
+    """
+
+    def __init__(self, matrix: Arrow, spatial: SpatialPrior | None = None) -> None:
+        self._n_shared = n_shared = len(matrix.shared)
+        self._matrix = matrix
+        self._n_constraints = 0 if spatial is None else spatial.n_constraints
+        self._units: BlockDiagonal | BlockTridiagonal
+        border, corner = matrix.cross, matrix.shared
+        if spatial is None:
+            self._units = BlockDiagonal(matrix.local)
+        else:
+            self._units = BlockTridiagonal(matrix.local, spatial)
+            border = np.concatenate([border, spatial.border], axis=2)
+            corner = np.diag(np.concatenate([np.zeros(n_shared), spatial.corner]))
+            corner[:n_shared, :n_shared] = matrix.shared
+        self.positive_definite = False
+        if self._units.n_negative is None:
+            return
+        self._border, self._reach = _flat(border), _flat(self._units.solve(border))
+        self._inverse, logdet, n_negative = invert_symmetric(corner - self._border.T @ self._reach)
+        if n_negative is not None:
+            self.positive_definite = n_negative + self._units.n_negative == self._n_constraints
+            self.logdet = logdet + self._units.logdet - (spatial.logdet if spatial else 0)
+
+    def solve(self, vector: Array) -> Array:
+        """Multiply a vector by the inverse."""
+        shared, local = self._matrix.split(vector)
+        reduced = -(local.ravel() @ self._reach)
+        reduced[: self._n_shared] += shared
+        top = self._inverse @ reduced
+        rest = self._units.solve(local[:, :, None]).ravel() - self._reach @ top
+        return join(top[: self._n_shared], rest)
+
+    def inverse_blocks(self) -> Arrow:
+        """Return the entries of the inverse that lie within the arrow."""
+        shape = (*self._matrix.local.shape[:2], len(self._inverse))
+        cross = -(self._reach @ self._inverse).reshape(shape)
+        local = self._units.inverse_blocks() - cross @ self._reach.reshape(shape).swapaxes(1, 2)
+        shared = slice(self._n_shared)
+        return Arrow(self._inverse[shared, shared], cross[:, :, shared], local)
+
+    def sample(self, noise: Array, rng: np.random.Generator) -> Array:
+        """Draw columns with the inverse as covariance, from local noise of shape (units, q, n)."""
+        free = len(self._inverse) - self._n_constraints
+        spread = np.sqrt(np.abs(np.diag(self._inverse)[:free]))
+        values, vectors = np.linalg.eigh(self._inverse[:free, :free] / np.outer(spread, spread))
+        # The symmetric root, because eigenvectors have arbitrary signs.
+        root = spread[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T
+        top = root @ rng.standard_normal((free, noise.shape[2]))
+        rest = _flat(self._units.sample(noise)) - self._reach[:, :free] @ top
+        if self._n_constraints:
+            sums, reach = self._border[:, free:].T, self._reach[:, free:]
+            rest -= reach @ np.linalg.solve(sums @ reach, sums @ rest)
+        return np.concatenate([top[: self._n_shared], rest])

@@ -1,0 +1,86 @@
+"""Reaching a skepi estimator through Pipelines and searches, which forward no custom method."""
+
+from typing import Any
+
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from skepi._panel.base import CountEstimator
+from skepi.distributions import CountDistribution
+
+
+def unwrap(estimator: Any, X: Any) -> tuple[Any, Any]:
+    """Return the innermost fitted estimator, and ``X`` as it would receive it."""
+    while True:
+        if isinstance(estimator, Pipeline):
+            for _, step in estimator.steps[:-1]:
+                X = X if step in (None, "passthrough") else step.transform(X)
+            estimator = estimator.steps[-1][1]
+        elif _is_search(estimator):
+            check_is_fitted(estimator, "best_estimator_", msg="Fit %(name)s with refit first.")
+            estimator = estimator.best_estimator_
+        elif type(estimator).__name__ == "FrozenEstimator":
+            estimator = estimator.estimator
+        else:
+            return estimator, X
+
+
+def innermost(estimator: Any) -> Any:
+    """Return the innermost estimator of a model that need not be fitted."""
+    if isinstance(estimator, Pipeline):
+        return innermost(estimator.steps[-1][1])
+    return innermost(estimator.estimator) if _is_search(estimator) else estimator
+
+
+def fit_after(estimator: Any, earlier: Any, X: Any, y: Any) -> Any:
+    """Fit an estimator, starting from ``earlier``, a fit of the same model, where it can."""
+    if earlier is not None and type(estimator) is Pipeline:
+        if len(estimator) > 1:
+            head = estimator[:-1]
+            X = head.fit_transform(X, y)
+            estimator.steps[:-1] = head.steps
+        fit_after(estimator[-1], earlier[-1], X, y)
+        return estimator
+    # A subclass that overrides fit must have it called.
+    if earlier is not None and type(estimator).fit is CountEstimator.fit:
+        return estimator._fit_after(earlier, X, y)
+    estimator.fit(X, y)
+    return estimator
+
+
+def _is_search(estimator: Any) -> bool:
+    return all(hasattr(estimator, name) for name in ("estimator", "refit", "cv"))
+
+
+def check_forecaster(estimator: Any) -> Any:
+    """Refuse an estimator that gives no distribution."""
+    if not hasattr(estimator, "predict_distribution"):
+        raise TypeError(
+            f"{type(estimator).__name__} has no predict_distribution, so it can't be scored by a "
+            "proper rule. Use a skepi estimator; LaggedCountRegressor wraps any regressor."
+        )
+    return estimator
+
+
+def predict_distribution(
+    estimator: Any, X: Any, y: Any = None, horizon: int = 1
+) -> CountDistribution:
+    """Return the predictive distribution of an estimator, Pipeline or search.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        A skepi count estimator, or any nesting of Pipelines and searches that ends in one.
+    X : DataFrame or array-like
+        The rows to predict, untransformed.
+    y : array-like, optional
+        Their counts. A row at period t sees those up to ``t - horizon``.
+    horizon : int, default=1
+        How many periods ahead of the counts in ``y`` each row is forecast.
+
+    Returns
+    -------
+    CountDistribution
+    """
+    estimator, X = unwrap(estimator, X)
+    return check_forecaster(estimator).predict_distribution(X, y, horizon=horizon)

@@ -1,0 +1,1 @@
+"""The formula vocabulary, and designs that can be pickled."""

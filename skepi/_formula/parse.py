@@ -1,0 +1,136 @@
+"""Parsing a formula into its terms, offsets and random intercept."""
+
+import ast
+import keyword
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import pandas as pd
+import patsy
+
+from skepi._formula.factor import SPECIAL, compile_factor
+from skepi._formula.vocabulary import VOCABULARY, RandomIntercept
+from skepi._tables import column_names, is_numeric, unknown_column
+from skepi._validation import show
+
+Term = tuple[str, ...]  # the source of each factor; the intercept has none
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula; ``name`` is the parameter that held it."""
+
+    name: str
+    terms: tuple[Term, ...]
+    offsets: tuple[str, ...] = ()
+    random: RandomIntercept | None = None
+    has_remainder: bool = False
+
+    @property
+    def factors(self) -> list[str]:
+        """The source of every factor and offset, each once."""
+        return list(dict.fromkeys([*(f for term in self.terms for f in term), *self.offsets]))
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the formula is just "0"."""
+        return not (self.terms or self.offsets or self.random or self.has_remainder)
+
+    def __str__(self) -> str:
+        parts = ["1" if () in self.terms else "0", *(":".join(term) for term in self.terms if term)]
+        parts += ["remainder()"] * self.has_remainder + [f"offset({o})" for o in self.offsets]
+        if self.random:
+            car = self.random.kind == "car"
+            parts.append("ri('car')" if car else "ri(corr=True)" if self.random.corr else "ri()")
+        return " + ".join(parts)
+
+
+def parse_formula(text: Any, name: str) -> Formula:
+    """Parse the formula held by the parameter ``name``."""
+    if not isinstance(text, str):
+        raise ValueError(f"{name} must be a formula such as '1 + t'; got {show(text)}.")
+    try:
+        return _parse(text, name)
+    except (patsy.PatsyError, SyntaxError, ValueError, TypeError, IndexError) as error:
+        reason = str(getattr(error, "message", error)).rstrip(".")
+        spaces = isinstance(error, SyntaxError)
+        hint = ' Write a column name with spaces as Q("my column").' if spaces else ""
+        raise ValueError(f"{name}={text!r} is not a valid formula: {reason}.{hint}") from None
+
+
+@lru_cache(maxsize=1024)
+def _parse(text: str, name: str) -> Formula:
+    description = patsy.ModelDesc.from_formula(text)
+    if description.lhs_termlist:
+        raise ValueError("it has a left-hand side, but the counts come from y. Remove it")
+    formula = Formula(name, ())
+    for term in description.rhs_termlist:
+        formula = _with_term(formula, tuple(factor.code for factor in term.factors))
+    for source in formula.factors:
+        compile_factor(source)
+    return formula
+
+
+def _with_term(formula: Formula, term: Term) -> Formula:
+    call = ast.parse(term[0], mode="eval").body if len(term) == 1 else None
+    function = getattr(call.func, "id", None) if isinstance(call, ast.Call) else None
+    if not isinstance(call, ast.Call) or function not in SPECIAL:
+        return replace(formula, terms=(*formula.terms, term))
+    if function == "offset":
+        if len(call.args) != 1 or call.keywords:
+            raise ValueError("offset() takes one expression")
+        return replace(formula, offsets=(*formula.offsets, ast.unparse(call.args[0])))
+    if function == "remainder":
+        return replace(formula, has_remainder=True)
+    if formula.random:
+        raise ValueError("a component can have only one ri()")
+    options: dict[Any, Any] = {word.arg: ast.literal_eval(word.value) for word in call.keywords}
+    return replace(formula, random=RandomIntercept(*map(ast.literal_eval, call.args), **options))
+
+
+def needed_columns(
+    formulas: Iterable[Formula],
+    available: Iterable[Hashable],
+) -> list[Hashable]:
+    """List the available columns that the formulas name, refusing names that are not there."""
+    available = list(available)
+    needed: list[Hashable] = []
+    for formula in formulas:
+        for source in formula.factors:
+            expression = compile_factor(source)
+            bare = [n for n in expression.names if n in available or n not in VOCABULARY]
+            for name in [*(n for n in bare if n != "t"), *expression.quoted]:
+                if name not in available:
+                    raise unknown_column(name, available, f"The {formula.name} term {source!r}")
+                needed.append(name)
+    return list(dict.fromkeys(needed))
+
+
+def names_elapsed_time(formula: Formula) -> bool:
+    """Say whether a formula spells out the built-in ``t``."""
+    return any("t" in compile_factor(source).names for source in formula.factors)
+
+
+def expand_remainder(
+    formulas: dict[str, Formula], frame: pd.DataFrame, reserved: Iterable[Hashable]
+) -> dict[str, Formula]:
+    """Replace ``remainder()`` by the numeric columns that are neither named nor reserved."""
+    if not any(formula.has_remainder for formula in formulas.values()):
+        return formulas
+    reserved = list(reserved)
+    taken = {*needed_columns(formulas.values(), [*column_names(frame), *reserved]), *reserved}
+    terms = tuple(
+        (quote(name),) for name in frame.columns if name not in taken and is_numeric(frame[name])
+    )
+    return {
+        key: replace(f, terms=f.terms + terms, has_remainder=False) if f.has_remainder else f
+        for key, f in formulas.items()
+    }
+
+
+def quote(name: Any) -> str:
+    """Spell a column's name as a formula must."""
+    plain = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
+    return name if plain and name.isascii() and name != "t" else f"Q({show(name)})"

@@ -1,0 +1,1 @@
+"""From a user's table to a validated panel, and the base class of the count estimators."""

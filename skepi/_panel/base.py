@@ -1,0 +1,307 @@
+"""The contract that every count estimator keeps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from skepi._formula.parse import Formula
+from skepi._panel.counts import as_counts_table
+from skepi._panel.designs import resolve_formulas
+from skepi._panel.future import future_table
+from skepi._panel.layout import Rows, read_training_rows
+from skepi._panel.panel import Panel
+from skepi._stored import Stored
+from skepi._tables import as_frame, is_labelled, to_pandas
+from skepi._threads import one_thread
+from skepi._validation import Array, check_integer, check_levels, draw_seed
+from skepi.distributions import CountDistribution
+from skepi.exceptions import DataWarning, LeakageWarning, _warn
+
+DEFAULT_QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+
+
+class CountEstimator(Stored, RegressorMixin, BaseEstimator, ABC):
+    """Base class of the estimators for counts by period and unit.
+
+    It reads the user's tables and shapes the results. Subclasses see only a `Panel` and `Rows`.
+    """
+
+    time: Hashable | None
+    unit: Hashable | None
+    _panel: Panel
+    # How many first periods the model conditions on.
+    _n_lags: int
+
+    def _formulas(self) -> dict[str, Formula]:
+        """Check the parameters, and return the formulas by component."""
+        return {}
+
+    def _other_columns(self) -> list[Hashable]:
+        """List the columns that parameters other than formulas name."""
+        return []
+
+    @abstractmethod
+    def _fit_panel(self, panel: Panel, formulas: dict[str, Formula], earlier: Any) -> None:
+        """Fit; ``earlier`` is None or a fit of the same model to earlier data, to start from."""
+
+    @abstractmethod
+    def _distribution(self, rows: Rows, horizon: int) -> CountDistribution:
+        """Return the flat predictive distribution of the cells."""
+
+    @abstractmethod
+    def _paths(self, rows: Rows, n_paths: int, seed: int) -> Array:
+        """Return joint draws of shape (paths, cells)."""
+
+    def _mean(self, rows: Rows) -> Array:
+        return self._distribution(rows, 1).mean()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        tags.target_tags.multi_output = True
+        tags.regressor_tags.poor_score = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_panel")
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            One row per period and unit (the long layout), or one per period (the wide one).
+        y : array-like
+            The count of each row, or periods by units. NaN is a missing count.
+
+        Returns
+        -------
+        self
+        """
+        return self._fit_after(None, X, y)
+
+    def _fit_after(self, earlier: Any, X: Any, y: Any) -> Self:
+        for name in [name for name in vars(self) if name.endswith("_") or name == "_panel"]:
+            delattr(self, name)
+        formulas = self._formulas()
+        as_counts_table(y, type(self).__name__)
+        X = to_pandas(X)
+        has_graph = getattr(self, "graph", None) is not None
+        layout, rows = read_training_rows(X, y, self.time, self.unit, has_graph)
+        formulas, columns = resolve_formulas(formulas, layout, rows, self._other_columns())
+        panel = Panel.from_rows(layout, rows, columns)
+        with one_thread():
+            self._fit_panel(panel, formulas, earlier)
+        self.n_features_in_ = rows.frame.shape[1]
+        if is_labelled(X) and all(isinstance(name, str) for name in X.columns):
+            self.feature_names_in_ = np.asarray(X.columns, dtype=object)
+        self._panel = panel
+        return self
+
+    def _read(self, X: Any, y: Any = None) -> Rows:
+        check_is_fitted(self)
+        X = to_pandas(X)
+        if not is_labelled(X):
+            n_columns = as_frame(X).shape[1]
+            if n_columns != self.n_features_in_:
+                raise ValueError(
+                    f"X has {n_columns} features, but {type(self).__name__} is expecting "
+                    f"{self.n_features_in_} features as input. Pass the columns of the fit."
+                )
+        return self._panel.layout.read(X, y)
+
+    def predict(self, X: Any) -> Array | pd.DataFrame:
+        """Return the expected counts, given the training counts alone.
+
+        These are one-step fitted means inside the training span, and forecasts after it.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The rows to predict, laid out as in `fit`.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            One value per row. In the wide layout it is periods by units, and a DataFrame if
+            ``y`` was one.
+        """
+        rows = self._read(X)
+        return self._like_y(self._mean(rows), rows)
+
+    def _like_y(self, values: Array, rows: Rows) -> Array | pd.DataFrame:
+        values = values.reshape(rows.shape)
+        if rows.wide_columns is None or not self._panel.layout.wide_labelled:
+            return values
+        return pd.DataFrame(values, index=rows.frame.index, columns=rows.wide_columns)
+
+    def predict_distribution(self, X: Any, y: Any = None, horizon: int = 1) -> CountDistribution:
+        """Return the predictive distribution of each row, without refitting.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The rows to predict, laid out as in `fit`.
+        y : array-like, optional
+            Their counts. A row at period t then sees, besides the other training counts, those
+            in ``y`` up to ``t - horizon``, and never later ones.
+        horizon : int, default=1
+            How many periods ahead of the counts in ``y`` each row is forecast.
+
+        Returns
+        -------
+        CountDistribution
+            Of the shape of ``y``. Counts that it needs but can't see are integrated out.
+        """
+        rows = self._read(X, y)
+        return self._distribution(rows, check_integer("horizon", horizon)).reshape(rows.shape)
+
+    def score(self, X: Any, y: Any) -> float:
+        """Return minus the mean log score of one-step forecasts; higher is better.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The rows to score, laid out as in `fit`.
+        y : array-like
+            Their counts. Missing ones, and the first periods that the model conditions on,
+            are left out.
+
+        Returns
+        -------
+        float
+        """
+        counts, distribution = self._scorable_forecasts(X, y, 1)
+        return float(distribution.logpmf(counts).mean())
+
+    def _scorable_forecasts(
+        self, X: Any, y: Any, horizon: int | None
+    ) -> tuple[Array, CountDistribution]:
+        """Return the counts that a score covers, and their forecasts."""
+        as_counts_table(y, type(self).__name__)
+        rows = self._read(X, y)
+        counts = np.asarray(rows.counts)
+        self._warn_if_trained_on_later_data(rows)
+        known = ~np.isnan(counts)
+        first = min(0, rows.period[known].min(initial=0)) if horizon else 0
+        scored = known & (rows.period >= first + self._n_lags)
+        if not scored.any():
+            raise ValueError(
+                "There is nothing to score: every count is missing, or lies in the first "
+                f"{self._n_lags} period(s), which the model conditions on. Score later rows."
+            )
+        if horizon is None:
+            rows.counts = None
+        return counts[scored], self._distribution(rows, horizon or 1)[scored]
+
+    def _warn_if_trained_on_later_data(self, rows: Rows) -> None:
+        layout = self._panel.layout
+        trained = self._panel.row[rows.period.clip(0, layout.n_periods - 1), rows.unit] >= 0
+        skipped = (rows.period < 0) | ((rows.period < layout.n_periods - 1) & ~trained)
+        skipped |= rows.per_cell(layout.skipped_rows(rows.frame))
+        if skipped.any():
+            _warn(
+                f"{skipped.sum()} scored count(s) lie before the end of the training data and "
+                "were not part of it, so the model has seen their future, as happens with KFold. "
+                "Use skepi.model_selection.PanelTimeSeriesSplit.",
+                LeakageWarning,
+            )
+
+    def simulate(self, X: Any, n_paths: int = 1000, random_state: Any = None) -> Array:
+        """Draw joint paths, so that sums over units or periods have the right spread.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The rows to simulate, laid out as in `fit`.
+        n_paths : int, default=1000
+            The number of paths.
+        random_state : int, RandomState, Generator or None, default=None
+            Seeds the draws.
+
+        Returns
+        -------
+        ndarray of shape (n_paths, n_rows), or (n_paths, n_periods, n_units) if wide
+        """
+        rows = self._read(X)
+        paths = self._paths(rows, check_integer("n_paths", n_paths), draw_seed(random_state))
+        return paths.astype(np.int64).reshape(n_paths, *rows.shape)
+
+    def forecast(
+        self, horizon: int, X_future: Any = None, quantiles: Sequence[float] = DEFAULT_QUANTILES
+    ) -> pd.DataFrame:
+        """Forecast the periods after the training data.
+
+        Parameters
+        ----------
+        horizon : int
+            The number of periods.
+        X_future : DataFrame, optional
+            The covariates that change over time, by period and unit or by period alone.
+            Those that are constant within a unit carry forward.
+        quantiles : sequence of float, default=(0.025, 0.25, 0.5, 0.75, 0.975)
+            The levels to report.
+
+        Returns
+        -------
+        DataFrame
+            One row per period and unit, with ``horizon``, ``mean`` and a column such as
+            ``q0.025`` per level.
+        """
+        rows = self._future_rows(horizon, X_future)
+        return self._forecast_table(rows, self._distribution(rows, 1), quantiles)
+
+    def _future_rows(self, horizon: int, X_future: Any) -> Rows:
+        check_is_fitted(self)
+        return self._read(future_table(self._panel, check_integer("horizon", horizon), X_future))
+
+    def _forecast_table(
+        self, rows: Rows, distribution: CountDistribution, quantiles: Sequence[float]
+    ) -> pd.DataFrame:
+        layout = self._panel.layout
+        levels = np.atleast_1d(check_levels("quantiles", quantiles))
+        table = {layout.time_name: layout.time_index(rows.period)}
+        if layout.unit is not None or layout.wide_columns is not None:
+            table[layout.unit_name] = layout.units[rows.unit]
+        table |= {"horizon": rows.period - layout.n_periods + 1, "mean": distribution.mean()}
+        values = distribution.quantiles(levels).astype(np.int64).T
+        table |= {f"q{level:.10g}": value for level, value in zip(levels, values, strict=True)}
+        return pd.DataFrame(table).iloc[np.lexsort([rows.unit, rows.period])].reset_index(drop=True)
+
+
+def usable_cells(panel: Panel, n_lags: int, own_lags: Sequence[int]) -> Array:
+    """Mark the cells that have a term in the likelihood, and warn about those that don't."""
+    known = ~np.isnan(panel.counts)
+    usable = known.copy()
+    usable[:n_lags] = False
+    for lag in own_lags:
+        usable[lag:] &= known[:-lag]
+    if not usable.any():
+        raise ValueError(
+            f"No count can be fitted: the data have {len(known)} period(s) (n_samples="
+            f"{known.sum()}), the model conditions on the first {n_lags}, and a count needs its "
+            "own lagged counts. Give more consecutive periods, or use fewer lags."
+        )
+    if not known.all():
+        absent = (panel.row < 0).sum()
+        _warn(
+            f"{(~known).sum()} of {known.size} counts are missing ({absent} have no row), and "
+            f"{(known & ~usable)[n_lags:].sum()} more are left out because their own lag is; "
+            f"{usable.sum()} are fitted. If an absent row means no cases, add the zeros with "
+            "skepi.preprocessing.complete_panel.",
+            DataWarning,
+        )
+    fractional = panel.counts[known & (panel.counts != np.floor(panel.counts))]
+    if len(fractional):
+        _warn(
+            f"y has {len(fractional)} non-integer count(s), such as {fractional[0]:g}. They are "
+            "fitted as they are; if y holds rates, pass counts and an offset instead.",
+            DataWarning,
+        )
+    return usable

@@ -1,0 +1,214 @@
+"""The regular calendar on which a table's times lie."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skepi._tables import factorize, row_label
+from skepi._times import UnreadableTime, parse_times
+from skepi._validation import Array, show
+
+MAX_PERIODS = 1_000_000
+# A longer gap, unless the data are a tenth as long as it, is taken for a mistyped year.
+MAX_GAP = 1_000
+
+_DAY, _HOUR = 86_400, 3_600
+_END_OF_MONTH = 31
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Numbers the periods from 0.
+
+    A time is first counted in ticks: itself (``"integer"``), its ordinal (``"period"``), or
+    in ``"second"``, ``"day"`` or ``"month"`` since 1970. Period p is at ``origin + p * step``.
+    """
+
+    tick: str = "integer"
+    origin: int = 0
+    step: int = 1
+    packing: str = "plain"
+    frequency: str | None = None
+    zone: Any = None
+    time_of_day: int = 0
+    day_of_month: int = 1
+
+    def periods(self, values: pd.Series) -> Array:
+        """Return the period of each value, refusing those that are not on the calendar."""
+        column = _TimeColumn(values, self.packing)
+        return self._place(column)[column.codes]
+
+    def period(self, value: Any, name: str) -> int:
+        """Return the period of one time, given as the argument ``name``."""
+        return int(self.periods(pd.Series([value], name=name))[0])
+
+    def labels(self, periods: Any) -> pd.Index:
+        """Return the time of each period."""
+        ticks = self.origin + np.asarray(periods, dtype=np.int64) * self.step
+        if self.tick == "integer":
+            return pd.Index(ticks)
+        if self.tick == "period":
+            return pd.PeriodIndex.from_ordinals(ticks, freq=self.frequency)
+        if self.tick == "second":
+            stamps = pd.DatetimeIndex(ticks.astype("datetime64[s]"))
+            return stamps if self.zone is None else stamps.tz_localize("UTC").tz_convert(self.zone)
+        if self.tick == "month":
+            first, following = (_month_start(ticks + shift) for shift in (0, 1))
+            ticks = np.minimum(first + self.day_of_month, following) - 1
+        stamps = pd.DatetimeIndex((ticks * _DAY + self.time_of_day).astype("datetime64[s]"))
+        return stamps.tz_localize(
+            self.zone, ambiguous=np.ones(len(stamps), bool), nonexistent="shift_forward"
+        )
+
+    def label(self, period: int) -> str:
+        """Name a period in a message."""
+        return show(self.labels([period])[0])
+
+    def _place(self, column: "_TimeColumn") -> Array:
+        ticks, exact = self._ticks(column)
+        periods, remainder = np.divmod(ticks - self.origin, self.step)
+        stray = ~exact | (remainder != 0)
+        if stray.any():
+            raise column.error(
+                np.argmax(stray),
+                f"is not on the calendar of the other times, which goes {self.label(0)}, "
+                f"{self.label(1)}, ... Correct it, or aggregate the data to regular periods",
+            )
+        return periods
+
+    def _ticks(self, column: "_TimeColumn") -> tuple[Array, Array]:
+        """Return the ticks of the distinct times, and whether each falls on its tick."""
+        times = column.times
+        if self.tick == "period" and isinstance(times, pd.DatetimeIndex):
+            times = times.tz_localize(None).to_period(self.frequency)
+        expected = {"integer": pd.Index, "period": pd.PeriodIndex}.get(self.tick, pd.DatetimeIndex)
+        same_kind = type(times) is expected or (self.tick == "integer" and times.dtype.kind == "i")
+        if not same_kind or (self.tick == "period" and times.freqstr != self.frequency):
+            raise column.error(
+                0, f"is another kind of time than {self.label(0)}. Spell times as in the data"
+            )
+        exact = np.ones(len(times), dtype=bool)
+        if self.tick in ("integer", "period"):
+            return (times.asi8 if self.tick == "period" else times.to_numpy()), exact
+        if self.tick == "second":
+            if times.tz is None and self.zone is not None:
+                times = times.tz_localize(self.zone)
+            return _seconds(times), exact
+        days, exact = _days(times, self.zone, self.time_of_day)
+        if self.tick == "day":
+            return days, exact
+        months = _month(days)
+        anchor = np.minimum(_month_start(months) + self.day_of_month, _month_start(months + 1)) - 1
+        return months, exact & (days == anchor)
+
+
+class _TimeColumn:
+    """The distinct times of a column, able to name the row of each."""
+
+    def __init__(self, values: pd.Series, packing: str | None) -> None:
+        self.values = values
+        self.codes, distinct = factorize(values, f"The time {show(values.name)}")
+        try:
+            self.times, self.packing = parse_times(distinct, packing)
+        except UnreadableTime as error:
+            raise self.error(error.position, str(error)) from None
+
+    def error(self, position: Any, problem: str) -> ValueError:
+        """Build the error about one of the distinct times."""
+        row = int(np.argmax(self.codes == position))
+        where = f" in {row_label(self.values, row)}" if len(self.values) > 1 else ""
+        return ValueError(
+            f"{show(self.values.name)}: {show(self.values.iloc[row])}{where} {problem}."
+        )
+
+
+def infer_calendar(values: pd.Series) -> tuple[Calendar, Array]:
+    """Find the calendar that starts at the earliest value; return it and each value's period."""
+    column = _TimeColumn(values, None)
+    calendar = _choose_tick(column)
+    ticks = np.unique(calendar._ticks(column)[0])
+    step = _infer_step(ticks, strict=calendar.tick != "integer")
+    # Anchored on the majority, so that the stray time is the one that gets named.
+    on_step = ticks[ticks % step == _most_common(ticks % step)]
+    calendar = replace(calendar, origin=int(on_step[0]), step=step)
+    periods = calendar._place(column)[column.codes]
+    check_span(periods, values)
+    return calendar, periods
+
+
+def check_span(periods: Array, values: pd.Series, n_known: int = 0) -> None:
+    """Refuse a time so far from the others, or from ``n_known`` first periods, that it's a typo."""
+    distinct = np.union1d(pd.unique(periods), np.arange(n_known))
+    gaps = np.diff(distinct, append=distinct[-1])
+    widest = int(np.argmax(gaps))
+    span = distinct[-1] - distinct[0] + 1
+    if gaps[widest] <= max(MAX_GAP, 10 * len(distinct)) and span <= MAX_PERIODS:
+        return
+    late = distinct[widest] >= 0 if n_known else 2 * (widest + 1) >= len(distinct)
+    row = np.argmax(periods == distinct[widest + late])
+    raise ValueError(
+        f"{show(values.name)}: {show(values.iloc[row])} in {row_label(values, row)} lies "
+        f"{gaps[widest]:,} periods from the other times, so the calendar would have {span:,} "
+        f"periods. Check it for a mistyped year. The limits are {MAX_PERIODS:,} periods, and "
+        f"gaps of {MAX_GAP:,} periods or ten times the length of the data."
+    )
+
+
+def _choose_tick(column: _TimeColumn) -> Calendar:
+    times = column.times
+    if isinstance(times, pd.PeriodIndex):
+        return Calendar("period", frequency=times.freqstr)
+    if not isinstance(times, pd.DatetimeIndex):
+        return Calendar()
+    calendar = Calendar("second", packing=column.packing, zone=times.tz)
+    spacing = np.diff(np.unique(_seconds(times)))
+    if len(spacing) and np.median(spacing) < _DAY - _HOUR:
+        return calendar
+    time_of_day = _most_common(_seconds(times.tz_localize(None)) % _DAY)
+    calendar = replace(calendar, tick="day", time_of_day=time_of_day)
+    days = np.unique(_days(times, times.tz, time_of_day)[0])
+    if len(days) < 2 or np.median(np.diff(days)) < 28:
+        return calendar
+    months = _month(days)
+    day_of_month = days - _month_start(months) + 1
+    at_end = days + 1 == _month_start(months + 1)
+    usual = _END_OF_MONTH if at_end.mean() > 0.8 else _most_common(day_of_month)
+    if usual == _END_OF_MONTH or np.mean(day_of_month == usual) > 0.7:
+        return replace(calendar, tick="month", day_of_month=usual)
+    return calendar
+
+
+def _infer_step(ticks: Array, strict: bool) -> int:
+    """Return the largest common step, unless only a few stray times make it that small."""
+    gaps = np.diff(ticks)
+    if not len(gaps):
+        return 1
+    common, usual = int(np.gcd.reduce(gaps)), _most_common(gaps)
+    return usual if strict and np.mean(gaps % usual != 0) < 0.25 else common
+
+
+def _most_common(values: Array) -> int:
+    distinct, counts = np.unique(values, return_counts=True)
+    return int(distinct[np.argmax(counts)])
+
+
+def _seconds(times: pd.DatetimeIndex) -> Array:
+    return times.as_unit("s").asi8
+
+
+def _days(times: pd.DatetimeIndex, zone: Any, time_of_day: int) -> tuple[Array, Array]:
+    """Count days on the wall clock, forgiving the hour that a clock change adds in UTC."""
+    if times.tz is not None and zone is not None:
+        times = times.tz_convert(zone)
+    days, rest = np.divmod(_seconds(times.tz_localize(None)) - time_of_day + _HOUR, _DAY)
+    return days, rest <= 2 * _HOUR
+
+
+def _month(days: Array) -> Array:
+    return days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+
+
+def _month_start(months: Array) -> Array:
+    return months.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)

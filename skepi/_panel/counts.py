@@ -1,0 +1,91 @@
+"""Reading the counts ``y``."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skepi._tables import is_labelled, is_numeric, row_label, to_pandas
+from skepi._validation import Array, show
+
+MAX_COUNT = 1e12
+
+
+def as_counts_table(y: Any, estimator: str = "The estimator") -> pd.Series | pd.DataFrame:
+    """Return ``y`` as a Series or a DataFrame, without reading its values."""
+    if y is None:
+        raise ValueError(f"{estimator} requires y to be passed, but the target y is None.")
+    y = to_pandas(y)
+    if is_labelled(y):
+        return y
+    values = np.ma.filled(y.astype(float), np.nan) if np.ma.isMA(y) else np.asarray(y)
+    if values.ndim not in (1, 2):
+        raise ValueError(
+            f"y must have one count per row, or be periods by units; its shape is {values.shape}."
+        )
+    return pd.Series(values) if values.ndim == 1 else pd.DataFrame(values)
+
+
+def read_counts(y: pd.Series | pd.DataFrame) -> Array:
+    """Return counts as a new float array, with NaN where they are missing."""
+    if isinstance(y, pd.Series):
+        return _read_column(y, "y")
+    if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in set(y.dtypes)):
+        counts = y.to_numpy(dtype=float, copy=True)
+        if not ((counts < 0) | (counts > MAX_COUNT)).any():
+            return counts
+    columns = (_read_column(y.iloc[:, i], f"y[{show(name)}]") for i, name in enumerate(y.columns))
+    return np.column_stack(list(columns))
+
+
+def _read_column(y: pd.Series, what: str) -> Array:
+    if y.dtype.kind == "c":
+        raise ValueError("Complex data not supported: y must hold counts.")
+    counts = y.to_numpy(float, na_value=np.nan, copy=True) if is_numeric(y) else _parse(y, what)
+    for bad, problem in (
+        (counts < 0, "Counts can't be negative: mark unknown ones and corrections as NaN"),
+        (counts > MAX_COUNT, f"Counts must be finite and at most {MAX_COUNT:g}: correct it"),
+    ):
+        if bad.any():
+            first = np.argmax(bad)
+            raise ValueError(f"{what} is {counts[first]:g} in {row_label(y, first)}. {problem}.")
+    return counts
+
+
+def _parse(y: pd.Series, what: str) -> Array:
+    """Read digit strings. 1,234 and 1.234 are refused: either mark may separate thousands."""
+    codes, distinct = pd.factorize(y.astype(object))
+    text = pd.Series([str(value).strip() for value in distinct], dtype=object)
+    whole = text.str.fullmatch(r"-?[0-9]+(\.0{1,2})?").to_numpy(dtype=bool)
+    readable = whole | np.array([isinstance(value, int | float) for value in distinct], dtype=bool)
+    marks = ~readable & (text != "").to_numpy()
+    if marks.any():
+        found = ", ".join(show(mark) for mark in distinct[marks][:5])
+        raise ValueError(
+            f"{what} has values that are not counts: {found}, first in "
+            f"{row_label(y, np.argmax(codes == np.argmax(marks)))}. Replace each by its number, "
+            "or by NaN if it is unknown (read_csv takes na_values= and thousands=)."
+        )
+    return np.append(text.where(readable, "nan").to_numpy(dtype=float), np.nan)[codes]
+
+
+def check_aligned(X: Any, y: Any) -> None:
+    """Refuse counts that can't be paired with the rows of ``X`` by position."""
+    n_rows, n_counts = (
+        len(data) if hasattr(data, "__len__") else len(np.asarray(data)) for data in (X, y)
+    )
+    if n_rows != n_counts:
+        raise ValueError(
+            f"X has {n_rows} rows but y has {n_counts}: inconsistent numbers of samples. Give one "
+            "count per row, or one row of X per period if y is periods by units."
+        )
+    if not (is_labelled(X) and is_labelled(y)) or X.index.equals(y.index):
+        return
+    pairs = enumerate(zip(X.index, y.index, strict=True))
+    position = next((i for i, (left, right) in pairs if left != right), None)
+    if position is not None:
+        raise ValueError(
+            f"The index of y disagrees with the index of X: position {position} is "
+            f"{show(y.index[position])} in y but {show(X.index[position])} in X. Align them with "
+            "y.loc[X.index], or pass y.to_numpy() if the rows do correspond by position."
+        )

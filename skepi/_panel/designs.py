@@ -1,0 +1,54 @@
+"""Formulas on a panel: which columns they need, and their matrices on the grid."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from skepi._formula.design import Design, Matrices
+from skepi._formula.parse import Formula, expand_remainder, names_elapsed_time, needed_columns
+from skepi._panel.layout import Layout, Rows
+from skepi._panel.panel import Panel
+from skepi._tables import column_names, is_numeric
+
+
+def resolve_formulas(
+    formulas: dict[str, Formula], layout: Layout, rows: Rows, other_columns: list[Hashable]
+) -> tuple[dict[str, Formula], list[Hashable]]:
+    """Expand ``remainder()``; return the formulas and all the covariates the model needs."""
+    in_table = column_names(rows.frame)
+    keys = [layout.time_name, layout.unit_name, *(["unit"] if "unit" not in in_table else [])]
+    formulas = expand_remainder(formulas, rows.frame, [*keys, *other_columns])
+    if "t" in rows.frame.columns and layout.time != "t":
+        _check_t_is_unambiguous(formulas, rows)
+    named = [*needed_columns(formulas.values(), [*in_table, *keys]), *other_columns]
+    return formulas, [name for name in dict.fromkeys(named) if name not in keys]
+
+
+def _check_t_is_unambiguous(formulas: dict[str, Formula], rows: Rows) -> None:
+    column = rows.frame["t"]
+    if is_numeric(column):
+        values = rows.per_cell(column.to_numpy(dtype=float, na_value=np.nan))
+        if np.array_equal(values, rows.period):
+            return
+    for formula in filter(names_elapsed_time, formulas.values()):
+        raise ValueError(
+            f"The {formula.name} formula uses t, which could be the column 't' of X or the built-in "
+            "number of periods since the first. Write Q('t') for the column, or rename it."
+        )
+
+
+def learn_design(formula: Formula, panel: Panel, by_unit: bool = True) -> tuple[Design, Matrices]:
+    """Learn a design from the cells the user gave; return it on every cell, unit by unit.
+
+    With ``by_unit``, unit-specific effects stay apart from the shared columns.
+    """
+    n_periods, n_units = panel.counts.shape
+    period, unit = np.tile(panel.periods, n_units), np.arange(n_units).repeat(n_periods)
+    present = (panel.row >= 0).T.ravel()
+    names = {panel.layout.unit_name, "unit"} - set(panel.columns) if by_unit else set()
+    everywhere = panel.cells(period, unit).scope()
+    if present.all():
+        return Design.learn(formula, everywhere, tuple(names))
+    given = panel.cells(period[present], unit[present]).scope()
+    design = Design.learn(formula, given, tuple(names))[0]
+    return design, design.evaluate(everywhere)

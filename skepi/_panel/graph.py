@@ -1,0 +1,211 @@
+"""Reading every form of graph as a sparse matrix over the panel's units."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skepi._panel.layout import Layout
+from skepi._tables import factorize, has_column, match_labels, read_numbers, to_pandas
+from skepi._validation import Array, show, show_some
+
+MAX_PAIRS = 25_000_000
+
+
+@dataclass
+class Network:
+    """Flows between units: entry ``[j, i]`` is from j to i.
+
+    ``matrices[k]`` holds from period ``starts[k]`` until the next one starts.
+    """
+
+    starts: Array
+    matrices: list[sparse.csr_array]
+
+    def regime(self, periods: Any) -> Array:
+        """Return the position of the matrix that holds in each period."""
+        return np.maximum(np.searchsorted(self.starts, periods, side="right") - 1, 0)
+
+    def adjacency(self) -> sparse.csr_array:
+        """Return 1 for distinct units that are ever linked, in either direction."""
+        linked = sum(self.matrices[1:], self.matrices[0])
+        pairs = sparse.triu(linked + linked.T, k=1)
+        return sparse.csr_array((pairs + pairs.T > 0).astype(float))
+
+
+def read_network(graph: Any, layout: Layout, name: str = "graph") -> Network:
+    """Read a graph, which may vary by period."""
+    graph = to_pandas(graph)
+    by_period = _split_by_period(graph, layout, name)
+    if by_period is None:
+        return Network(np.zeros(1, dtype=int), [_read_matrix(graph, layout, name)])
+    starts = np.array(sorted(by_period))
+    if not len(starts) or starts[0] > 1:
+        raise ValueError(
+            f"The {name} varies by period but has no entry for {layout.calendar.label(1)} or "
+            "earlier. Add one: each holds until the next."
+        )
+    known = _edge_labels(graph) if _is_edge_table(graph) else None
+    return Network(starts, [_read_matrix(by_period[s], layout, name, known) for s in starts])
+
+
+def _split_by_period(graph: Any, layout: Layout, name: str) -> dict[int, Any] | None:
+    if isinstance(graph, Mapping):
+        times = pd.Series(list(graph), name=f"The keys of {name}")
+        return dict(zip(layout.calendar.periods(times).tolist(), graph.values(), strict=True))
+    if _is_edge_table(graph):
+        for time in {layout.time_name, "time"} & set(graph.columns):
+            return dict(iter(graph.groupby(layout.calendar.periods(graph[time]))))
+    return None
+
+
+def _is_edge_table(graph: Any) -> bool:
+    return isinstance(graph, pd.DataFrame) and {"source", "target"} <= set(graph.columns)
+
+
+def _read_matrix(
+    graph: Any, layout: Layout, name: str, labels: pd.Index | None = None
+) -> sparse.csr_array:
+    labels, matrix = _labelled_matrix(to_pandas(graph), layout, name, labels)
+    if labels.has_duplicates:
+        twice = show_some(labels[labels.duplicated()])
+        raise ValueError(f"The {name} lists these units twice: {twice}. Merge their entries.")
+    flows = sparse.coo_array(matrix, dtype=float)
+    bad = ~(np.isfinite(flows.data) & (flows.data >= 0))
+    if bad.any():
+        first = np.argmax(bad)
+        raise ValueError(
+            f"The {name} has the weight {flows.data[first]} from {show(labels[flows.row[first]])} "
+            f"to {show(labels[flows.col[first]])}. Weights must be finite and not negative; "
+            "use 0 for no flow."
+        )
+    positions = match_labels(
+        layout.units,
+        labels,
+        f"These units are in the data but not in the {name}",
+        f"It has {show_some(labels, 3)}. Add them; in an edge table an island is an edge to "
+        "itself with weight 0, and polygons need the unit ids as their index.",
+    )
+    result = sparse.csr_array(flows.tocsr()[positions][:, positions])
+    result.eliminate_zeros()
+    result.sort_indices()
+    return result
+
+
+def _labelled_matrix(
+    graph: Any, layout: Layout, name: str, labels: pd.Index | None
+) -> tuple[pd.Index, Any]:
+    if _is_edge_table(graph):
+        return _from_edges(graph, name, labels)
+    if type(graph).__module__.startswith("geopandas"):
+        return _from_polygons(graph, layout)
+    if hasattr(graph, "unique_ids"):  # a libpysal Graph
+        edges = graph.adjacency.rename_axis(["source", "target"]).rename("weight").reset_index()
+        return _from_edges(edges, name, None)
+    if hasattr(graph, "id_order"):  # a libpysal W
+        return pd.Index(graph.id_order), graph.sparse
+    if isinstance(graph, pd.DataFrame):
+        return _from_square(graph, name)
+    order = layout.units if layout.wide_columns is None else layout.wide_columns
+    matrix = graph if sparse.issparse(graph) else np.asarray(graph)
+    if matrix.shape != (len(order), len(order)) or matrix.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The {name} ({type(graph).__name__} of shape {matrix.shape}) must be a numeric "
+            f"{len(order)} by {len(order)} matrix, one row per unit; or have labels, as an edge "
+            "table, a square DataFrame, a libpysal graph or a GeoDataFrame do."
+        )
+    return order, matrix
+
+
+def _edge_labels(edges: pd.DataFrame) -> pd.Index:
+    ends = [factorize(edges[end], f"The edge table's {end!r}")[1] for end in ("source", "target")]
+    return ends[0].append(ends[1]).unique()
+
+
+def _from_edges(edges: pd.DataFrame, name: str, labels: pd.Index | None) -> tuple[pd.Index, Any]:
+    labels = _edge_labels(edges) if labels is None else labels
+    source, target = (labels.get_indexer(edges[end].tolist()) for end in ("source", "target"))
+    repeated = pd.Index(source * len(labels) + target).duplicated()
+    if repeated.any():
+        first = np.argmax(repeated)
+        raise ValueError(
+            f"The {name} lists the edge from {show(labels[source[first]])} to "
+            f"{show(labels[target[first]])} twice. Drop one, or sum their weights."
+        )
+    weights = np.ones(len(edges))
+    if "weight" in edges.columns:
+        weights = read_numbers(edges["weight"], f"Column 'weight' of the {name}")
+    return labels, sparse.coo_array((weights, (source, target)), shape=(len(labels),) * 2)
+
+
+def _from_square(table: pd.DataFrame, name: str) -> tuple[pd.Index, Any]:
+    if table.shape[0] != table.shape[1]:
+        raise ValueError(
+            f"The {name} has the columns {show_some(table.columns)}. A table must be square with "
+            "the units as index and columns, or list edges in 'source' and 'target'."
+        )
+    rows, columns = pd.Index(table.index.tolist()), pd.Index(table.columns.tolist())
+    if columns.has_duplicates:
+        return columns, None
+    problem = f"These rows of the {name} have no column"
+    order = match_labels(rows, columns, problem, "Label both axes with the unit ids.")
+    return rows, table.to_numpy(dtype=float, na_value=np.nan)[:, order]
+
+
+def polygon_labels(polygons: Any, unit_name: Any) -> pd.Index:
+    """Return the unit ids of a GeoDataFrame: a column named like the unit, the index or "id"."""
+    if polygons.ndim == 2:
+        names = [name for name in (unit_name, "unit") if has_column(polygons, name)]
+        if not names and "id" in polygons.columns and isinstance(polygons.index, pd.RangeIndex):
+            names = ["id"]
+        if names and names[0] in polygons.columns:
+            return pd.Index(polygons[names[0]].tolist())
+    return pd.Index(polygons.index.tolist())
+
+
+def _from_polygons(polygons: Any, layout: Layout) -> tuple[pd.Index, Any]:
+    from libpysal.graph import Graph
+
+    kinds = set(polygons.geometry.geom_type) - {"Polygon", "MultiPolygon"}
+    if kinds:
+        raise ValueError(
+            f"A GeoDataFrame given as graph must hold polygons, but has {show_some(kinds)}. "
+            "For points, build a libpysal Graph such as Graph.build_knn."
+        )
+    queen = Graph.build_contiguity(polygons.geometry.reset_index(drop=True), rook=False)
+    pairs = queen.adjacency
+    ends = tuple(pairs.index.get_level_values(level).to_numpy() for level in (0, 1))
+    matrix = sparse.coo_array((pairs.to_numpy(dtype=float), ends), shape=(len(polygons),) * 2)
+    return polygon_labels(polygons, layout.unit_name), matrix
+
+
+def adjacency_orders(flows: sparse.csr_array, max_order: int | None) -> sparse.csr_array:
+    """Return the number of steps from each unit to every other that it reaches in ``max_order``."""
+    n_units = flows.shape[0]
+    step = sparse.csr_array(flows > 0)
+    orders = sparse.csr_array((n_units, n_units), dtype=np.int32)
+    reached = frontier = sparse.eye_array(n_units, dtype=bool, format="csr")
+    for order in range(1, n_units if max_order is None else max_order + 1):
+        frontier = (frontier @ step) > reached
+        if not frontier.nnz:
+            break
+        reached = reached + frontier
+        if reached.nnz > MAX_PAIRS:
+            raise ValueError(
+                f"More than {MAX_PAIRS:,} pairs of units lie within {order} steps of each other, "
+                "which is past the limit. Give the weights a smaller max_order."
+            )
+        orders = orders + frontier.astype(np.int32) * order
+    return orders
+
+
+def normalized(flows: sparse.csr_array, side: str | None) -> sparse.csr_array:
+    """Scale the flows out of each ``"source"``, or into each ``"target"``, to sum to 1."""
+    if side is None:
+        return flows
+    totals = flows.sum(axis=1 if side == "source" else 0)
+    scale = sparse.diags_array(1 / np.where(totals > 0, totals, 1))
+    return sparse.csr_array(scale @ flows if side == "source" else flows @ scale)

@@ -1,0 +1,200 @@
+"""Counts and covariates on a complete grid of periods by units."""
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from skepi._formula.factor import Scope
+from skepi._panel.layout import Layout, Rows
+from skepi._tables import Column, get_column, read_covariate
+from skepi._validation import Array, show
+
+MAX_CELLS = 50_000_000
+
+
+@dataclass
+class Panel:
+    """Grids of shape (periods, units), whose first row is the period ``first``.
+
+    ``counts`` is NaN where unknown. ``row`` points into ``columns`` where the user gave the
+    cell, and is -1 elsewhere.
+    """
+
+    layout: Layout
+    first: int
+    counts: Array
+    row: Array
+    columns: dict[Hashable, Column]
+    # The cells whose counts came with a prediction call, not with the fit.
+    given: Array | None = None
+
+    @classmethod
+    def from_rows(cls, layout: Layout, rows: Rows, names: Iterable[Hashable]) -> "Panel":
+        """Lay out a training table and the covariates that the model uses."""
+        panel = cls._empty(layout, 0, layout.n_periods)
+        panel.counts[rows.period, rows.unit] = rows.counts
+        panel.row[rows.period, rows.unit] = rows.per_cell(np.arange(len(rows.frame)))
+        panel.columns = _read_columns(rows, names)
+        return panel
+
+    @classmethod
+    def _empty(cls, layout: Layout, first: int, stop: int) -> "Panel":
+        shape = (stop - first, len(layout.units))
+        if shape[0] * shape[1] > MAX_CELLS:
+            raise ValueError(
+                f"The panel would have {shape[0]:,} periods of {shape[1]:,} units, more than the "
+                f"limit of {MAX_CELLS:,} cells. Check the time and unit columns, or aggregate."
+            )
+        return cls(layout, first, np.full(shape, np.nan), np.full(shape, -1), {})
+
+    @property
+    def periods(self) -> Array:
+        """The period of each row of the grids."""
+        return self.first + np.arange(len(self.counts))
+
+    @property
+    def first_counted(self) -> int:
+        """The period from which a model conditions: 0, unless earlier counts were given."""
+        return min(0, self.first + int(np.argmax((~np.isnan(self.counts)).any(axis=1))))
+
+    def spanning(self, first: int, stop: int) -> "Panel":
+        """Return a copy that also covers the periods from ``first`` to before ``stop``."""
+        first, stop = min(first, self.first), max(stop, self.first + len(self.counts))
+        panel = self._empty(self.layout, first, stop)
+        old = slice(self.first - first, self.first - first + len(self.counts))
+        panel.counts[old], panel.row[old], panel.columns = self.counts, self.row, self.columns
+        return panel
+
+    def including(self, rows: Rows) -> "Panel":
+        """Return a copy with a later table's covariates and counts laid over this one's."""
+        panel = self.spanning(int(rows.period.min()), int(rows.period.max()) + 1)
+        cell = (rows.period - panel.first, rows.unit)
+        new = _read_columns(rows, self.columns)
+        n_old = len(next(iter(self.columns.values()), ()))
+        panel.row[cell] = n_old + rows.per_cell(np.arange(len(rows.frame)))
+        panel.columns = {name: _append(name, old, new[name]) for name, old in self.columns.items()}
+        if rows.counts is not None:
+            known = ~np.isnan(rows.counts)
+            cell = (cell[0][known], cell[1][known])
+            panel.counts[cell] = rows.counts[known]
+            panel.given = np.zeros(panel.counts.shape, dtype=bool)
+            panel.given[cell] = True
+        return panel
+
+    def source_row(self) -> Array:
+        """Return the row that lends each cell its covariates: its own, else the unit's last."""
+        present = self.row >= 0
+        if present.all():
+            return self.row
+        latest = last_true(present)
+        latest = np.where(latest < 0, np.argmax(present, axis=0), latest)
+        return np.take_along_axis(self.row, latest, axis=0)
+
+    def cells(self, period: Array, unit: Array) -> "Cells":
+        """Return the variables that a formula can name, at these cells."""
+        return Cells(self, period, unit)
+
+    def grid_cells(self, periods: Array | None = None) -> "Cells":
+        """Return the variables at every unit in some periods, period by period."""
+        periods = self.periods if periods is None else periods
+        n_units = len(self.layout.units)
+        return self.cells(periods.repeat(n_units), np.tile(np.arange(n_units), len(periods)))
+
+    def varies_within_units(self, name: Hashable) -> bool:
+        """Say whether a covariate changes over time in any unit."""
+        column = self.columns[name]
+        values = getattr(column, "codes", column)[self.source_row()]
+        return bool((values != values[0]).any())
+
+    def unit_values(self, name: Hashable, context: str) -> Column:
+        """Return a covariate that must be constant within each unit."""
+        if name == self.layout.unit_name:
+            return pd.Categorical.from_codes(np.arange(len(self.layout.units)), self.layout.units)
+        if self.varies_within_units(name):
+            raise ValueError(
+                f"{context} needs one value per unit, but column {show(name)} changes over time "
+                "within a unit. Use a column that describes the units."
+            )
+        return self.columns[name][self.source_row()[0]]
+
+    def draw_order(self) -> Array:
+        """Order the units by their data, so that random draws don't depend on their labels."""
+        counts = np.nan_to_num(self.counts, nan=-1)
+        mixing = np.random.default_rng(0).integers(1, 2**20, (len(counts), 1))
+        source = self.source_row()[-1]
+        covariates = [c[source] for c in self.columns.values() if isinstance(c, np.ndarray)]
+        return np.lexsort([*covariates, (counts * mixing).sum(axis=0)])
+
+
+class Cells(Mapping[Hashable, Column]):
+    """The variables of a formula at some cells, gathered only when asked for."""
+
+    def __init__(self, panel: Panel, period: Array, unit: Array) -> None:
+        self.panel, self.period, self.unit = panel, period, unit
+        self._source: Array | None = None
+
+    def __iter__(self) -> Iterator[Hashable]:
+        layout = self.panel.layout
+        return iter({*self.panel.columns, layout.time_name, layout.unit_name, "unit"})
+
+    def __len__(self) -> int:
+        return len(list(iter(self)))
+
+    def __getitem__(self, name: Hashable) -> Column:
+        layout = self.panel.layout
+        if name in self.panel.columns:
+            if self._source is None:
+                self._source = self.panel.source_row()[self.period - self.panel.first, self.unit]
+            return self.panel.columns[name][self._source]
+        if name in (layout.unit_name, "unit"):
+            return pd.Categorical.from_codes(self.unit, layout.units, validate=False)
+        if name == layout.time_name:
+            times = layout.calendar.labels(self.period)
+            return times.to_numpy(dtype=float) if times.dtype.kind == "i" else pd.Series(times)
+        raise KeyError(name)
+
+    def scope(self) -> Scope:
+        """Return these cells as the rows of a formula."""
+        return Scope(self, self.period.astype(float), self.describe)
+
+    def describe(self, position: int) -> str:
+        """Name a cell in a message."""
+        layout = self.panel.layout
+        time = f"{layout.time_name} {layout.calendar.label(self.period[position])}"
+        if len(layout.units) == 1:
+            return time
+        return f"{time}, {layout.unit_name} {show(layout.units[self.unit[position]])}"
+
+
+def last_true(mask: Array) -> Array:
+    """Return, for each cell, the latest row at or before it that is True; -1 if none."""
+    return np.maximum.accumulate(np.where(mask, np.arange(len(mask))[:, None], -1), axis=0)
+
+
+def carry_forward(counts: Array) -> Array:
+    """Replace each missing count by the unit's last observed one, or by zero."""
+    missing = np.isnan(counts)
+    if not missing.any():
+        return counts
+    latest = last_true(~missing)
+    return np.where(latest < 0, 0.0, np.take_along_axis(counts, np.maximum(latest, 0), axis=0))
+
+
+def _read_columns(rows: Rows, names: Iterable[Hashable]) -> dict[Hashable, Column]:
+    return {name: read_covariate(get_column(rows.frame, name, "The model")) for name in names}
+
+
+def _append(name: Hashable, old: Column, new: Column) -> Column:
+    if isinstance(old, np.ndarray):
+        if not isinstance(new, np.ndarray):
+            raise ValueError(
+                f"Column {show(name)} held numbers in the fit, but now holds labels such as "
+                f"{show(new[0])}. Convert it with pandas.to_numeric."
+            )
+        return np.concatenate([old, new])
+    new = pd.Categorical(new)
+    levels = old.categories.append(new.categories[~new.categories.isin(old.categories)])
+    codes = levels.get_indexer(new.categories)[new.codes]
+    return pd.Categorical.from_codes(np.concatenate([old.codes, codes]), levels)

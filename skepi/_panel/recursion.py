@@ -1,0 +1,189 @@
+"""Running an autoregressive model forward, integrating out the counts it does not know.
+
+Every array has one row per path, or a single row while all paths still agree.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skepi import _negbin
+from skepi._panel.panel import Panel, carry_forward
+from skepi._validation import Array
+
+# An explosive process stops growing here, so that its forecasts stay finite.
+MAX_MEAN = 1e15
+
+
+@dataclass(frozen=True)
+class Past:
+    """The latest counts first: as a unit sees its ``own``, and as its neighbours see them."""
+
+    own: Sequence[Array]
+    neighbors: Sequence[Array]
+    mean: Array | None = None
+
+
+@dataclass
+class Step:
+    """The distribution of one period's counts on each path.
+
+    ``parts`` are the endemic, own-unit and neighbour means, where the mean is their sum.
+    """
+
+    mean: Array
+    psi: Array
+    parts: tuple[Array, Array, Array] | None = None
+
+
+class Dynamics(ABC):
+    """A fitted model, ready to step through some periods on ``n_paths`` paths."""
+
+    n_paths: int
+    # For a model that is linear in past counts: the first path carries means, not draws.
+    first_path_is_mean = False
+
+    @abstractmethod
+    def step(self, period: int, past: Past) -> Step:
+        """Return the distribution of the counts in a period."""
+
+    def average(self, values: Array) -> Array:
+        """Return the expectation over paths."""
+        return values[0] if self.first_path_is_mean else values.mean(axis=0)
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What a fit tells the recursion about itself."""
+
+    n_lags: int
+    # The periods with a term in the likelihood, where a missing neighbour was carried forward.
+    fitted_periods: Array
+    draw_order: Array
+    # Whether a period depends on the last one's mean, and so on the whole past.
+    unbounded: bool = False
+
+
+class Recursion:
+    """Walks through the periods up to some targets.
+
+    Random numbers are seeded by period, so a forecast does not depend on which others are asked
+    for, nor on anything after it.
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        memory: Memory,
+        make_dynamics: Callable[[Array], Dynamics],
+        targets: Array,
+        seed: int,
+        horizon: int = 1,
+    ) -> None:
+        self.panel, self.memory, self.seed, self.targets = panel, memory, seed, targets
+        self.horizon = horizon if panel.given is not None else 1
+        self.conditioned_until = panel.first_counted + memory.n_lags
+        self.unknown = np.isnan(panel.counts)
+        self.carried = carry_forward(panel.counts)
+        self.periods = np.arange(self._first_period(), targets[-1] + 1)
+        self.dynamics = make_dynamics(self.periods)
+
+    def _first_period(self) -> int:
+        """Return the latest period that needs no unknown count, and is early enough."""
+        first, n_lags = self.panel.first, self.memory.n_lags
+        if self.memory.unbounded:
+            return first
+        period = int(self.targets[0]) - self.horizon + 1
+        while period - n_lags >= first:
+            if not self.unknown[period - first - n_lags : period - first].any():
+                return period
+            period -= 1
+        return first
+
+    def steps(self) -> Iterator[tuple[int, Step]]:
+        """Yield each target period with its distribution."""
+        targets = set(self.targets.tolist())
+        before: dict[int, Past] = {}
+        past = self._initial_past()
+        for period in self.periods.tolist():
+            before[period] = past
+            before.pop(period - self.horizon, None)
+            step = self._step(period, past, carry=True)
+            if period in targets:
+                yield period, self._from_origin(period, before) or step
+            if period < self.periods[-1]:
+                past = self._advance(period, past, step, self.unknown[period - self.panel.first])
+
+    def paths(self) -> Iterator[tuple[int, Array]]:
+        """Yield each target period with a draw of its counts on every path."""
+        targets = set(self.targets.tolist())
+        past = self._initial_past()
+        for period in self.periods.tolist():
+            step, unknown = (
+                self._step(period, past, carry=True),
+                self.unknown[period - self.panel.first],
+            )
+            drawn = None
+            if period in targets:
+                drawn = self._draw(period, step, np.ones_like(unknown))
+                yield period, drawn
+            past = self._advance(period, past, step, unknown, drawn)
+
+    def _initial_past(self) -> Past:
+        rows = self.periods[0] - self.panel.first - np.arange(1, self.memory.n_lags + 1)
+        counts = [self.carried[row][None] if row >= 0 else self._nothing() for row in rows]
+        return Past(counts, counts)
+
+    def _nothing(self) -> Array:
+        return np.zeros((1, self.unknown.shape[1]))
+
+    def _step(self, period: int, past: Past, carry: bool) -> Step:
+        n_lags, fitted = self.memory.n_lags, self.memory.fitted_periods
+        if period < self.conditioned_until:
+            past = Past([self._nothing()] * n_lags, [self._nothing()] * n_lags)
+        elif carry and 0 <= period < len(fitted) and fitted[period]:
+            row = period - self.panel.first
+            past = replace(past, neighbors=self.carried[row - n_lags : row][::-1, None])
+        with np.errstate(over="ignore"):
+            step = self.dynamics.step(period, past)
+        step.mean = np.minimum(step.mean, MAX_MEAN)
+        return step
+
+    def _from_origin(self, target: int, before: dict[int, Past]) -> Step | None:
+        """Forecast a target again, without the given counts that lie within the horizon."""
+        given, first = self.panel.given, self.panel.first
+        start = min(before)
+        if given is None or not given[start - first : target - first].any():
+            return None
+        past, hidden_any = before[start], False
+        for period in range(start, target):
+            hidden = given[period - first]
+            step = self._step(period, past, carry=not hidden_any)
+            past = self._advance(period, past, step, self.unknown[period - first] | hidden)
+            hidden_any |= bool(hidden.any())
+        return self._step(target, past, carry=False)
+
+    def _advance(
+        self, period: int, past: Past, step: Step, unknown: Array, drawn: Array | None = None
+    ) -> Past:
+        counts = self.panel.counts[period - self.panel.first][None]
+        if unknown.any():
+            drawn = self._draw(period, step, unknown) if drawn is None else drawn
+            counts = np.where(unknown, drawn, counts)
+        recent = [counts, *past.own[:-1]]
+        return Past(recent, recent, None if period < self.conditioned_until else step.mean)
+
+    def _draw(self, period: int, step: Step, wanted: Array) -> Array:
+        """Draw the wanted units' counts on every path; other units keep their mean."""
+        shape = (self.dynamics.n_paths, len(wanted))
+        counts = np.array(np.broadcast_to(step.mean, shape))
+        skip = int(self.dynamics.first_path_is_mean)
+        if skip < shape[0]:
+            order = self.memory.draw_order
+            cells = (slice(skip, None), order[wanted[order]])
+            rng = np.random.default_rng([self.seed, period % 2**32])
+            psi = np.broadcast_to(step.psi, shape)[cells]
+            counts[cells] = _negbin.sample(counts[cells], psi, rng)
+        return counts

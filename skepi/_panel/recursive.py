@@ -1,0 +1,170 @@
+"""The base class of estimators that forecast by stepping through the periods."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skepi._panel.base import CountEstimator
+from skepi._panel.layout import Rows
+from skepi._panel.panel import Panel
+from skepi._panel.recursion import Dynamics, Memory, Recursion, Step
+from skepi._threads import one_thread
+from skepi._validation import Array, check_integer, draw_seed
+from skepi.distributions import CountDistribution, NegativeBinomial, Poisson
+from skepi.distributions._parametric import mixture_over_paths
+from skepi.distributions._stacked import assemble
+
+COMPONENTS = ("endemic", "autoregressive", "neighborhood")
+
+
+class RecursiveEstimator(CountEstimator):
+    """A count estimator defined by the distribution of one period given the earlier ones."""
+
+    _memory: Memory
+
+    @property
+    def _n_lags(self) -> int:  # type: ignore[override]
+        return self._memory.n_lags
+
+    @abstractmethod
+    def _dynamics(
+        self, panel: Panel, periods: Array, purpose: str, n_paths: int, seed: int
+    ) -> Dynamics:
+        """Prepare to step through some periods.
+
+        ``purpose`` is ``"mean"``, ``"distribution"`` or ``"paths"``; ``n_paths`` binds only the last.
+        """
+
+    def _recursion(
+        self,
+        rows: Rows,
+        purpose: str,
+        horizon: int = 1,
+        n_paths: int = 0,
+        seed: int = 0,
+        origin: Any = None,
+        **options: Any,
+    ) -> Recursion:
+        panel, memory = self._panel.including(rows), self._memory
+        if origin is not None:
+            last = panel.layout.calendar.period(origin, "origin")
+            panel.counts[panel.periods > last] = np.nan
+            memory = replace(memory, fitted_periods=memory.fitted_periods[: max(last + 2, 0)])
+        dynamics = partial(
+            self._dynamics, panel, purpose=purpose, n_paths=n_paths, seed=seed, **options
+        )
+        return Recursion(panel, memory, dynamics, np.unique(rows.period), seed, horizon)
+
+    def _distribution(self, rows: Rows, horizon: int, **options: Any) -> CountDistribution:
+        recursion = self._recursion(rows, "distribution", horizon, **options)
+        exact: list[tuple[Array, Array, Array]] = []
+        pieces: list[tuple[Array, CountDistribution]] = []
+        for where, step in by_period(rows, recursion.steps()):
+            units = rows.unit[where]
+            mean, psi, means, psis = _split_paths(step, units, recursion.dynamics)
+            alike = np.ptp(means, axis=0) <= 1e-12 * mean
+            alike &= np.ptp(psis, axis=0) == 0
+            exact.append((where[alike], mean[alike], psi[alike]))
+            if not alike.all():
+                # Scaled to the exact mean, where the model has one.
+                means = means[:, ~alike] * (mean[~alike] / means[:, ~alike].mean(axis=0))
+                pieces.append((where[~alike], mixture_over_paths(means, psis[:, ~alike])))
+        where, mean, psi = map(np.concatenate, zip(*exact, strict=True))
+        plain = NegativeBinomial(mean, psi) if psi.any() else Poisson(mean)
+        return assemble([(where, plain), *pieces])
+
+    def _mean(self, rows: Rows) -> Array:
+        recursion = self._recursion(rows, "mean")
+        mean = np.empty(len(rows.period))
+        for where, step in by_period(rows, recursion.steps()):
+            mean[where] = recursion.dynamics.average(step.mean)[rows.unit[where]]
+        return mean
+
+    def _paths(self, rows: Rows, n_paths: int, seed: int, **options: Any) -> Array:
+        recursion = self._recursion(rows, "paths", n_paths=n_paths, seed=seed, **options)
+        paths = np.empty((n_paths, len(rows.period)), dtype=np.int64)
+        for where, drawn in by_period(rows, recursion.paths()):
+            paths[:, where] = np.minimum(drawn[:, rows.unit[where]], 1e18)
+        return paths
+
+    def simulate(
+        self, X: Any, n_paths: int = 1000, random_state: Any = None, *, origin: Any = None
+    ) -> Array:
+        """Draw joint paths, so that sums over units or periods have the right spread.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The rows to simulate, laid out as in `fit`.
+        n_paths : int, default=1000
+            The number of paths.
+        random_state : int, RandomState, Generator or None, default=None
+            Seeds the draws.
+        origin : time, optional
+            The last period whose training counts the paths see; they run freely after it. By
+            default they see all, so a row inside the training span is a one-step replicate.
+
+        Returns
+        -------
+        ndarray of shape (n_paths, n_rows), or (n_paths, n_periods, n_units) if wide
+        """
+        return self._simulate(X, n_paths, random_state, origin=origin)
+
+    def _simulate(self, X: Any, n_paths: int, random_state: Any, **options: Any) -> Array:
+        rows = self._read(X)
+        paths = self._paths(
+            rows, check_integer("n_paths", n_paths), draw_seed(random_state), **options
+        )
+        return paths.reshape(n_paths, *rows.shape)
+
+    def components(self, X: Any, y: Any = None) -> pd.DataFrame:
+        """Split the expected counts into their endemic, own-unit and neighbour parts.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The rows to predict, laid out as in `fit`.
+        y : array-like, optional
+            Their counts, of which each row sees the earlier ones.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``endemic``, ``autoregressive`` and ``neighborhood``, on the index of
+            ``X``. In the wide layout each of them has a column per unit.
+        """
+        rows = self._read(X, y)
+        recursion = self._recursion(rows, "mean")
+        parts = np.empty((len(COMPONENTS), len(rows.period)))
+        for where, step in by_period(rows, recursion.steps()):
+            if step.parts is None:
+                raise ValueError(
+                    "This model's mean is not a sum of parts, so it has no components. Use the "
+                    "identity link."
+                )
+            parts[:, where] = [recursion.dynamics.average(p)[rows.unit[where]] for p in step.parts]
+        if rows.wide_columns is None:
+            return pd.DataFrame(parts.T, index=rows.frame.index, columns=list(COMPONENTS))
+        columns = pd.MultiIndex.from_product([COMPONENTS, rows.wide_columns])
+        return pd.DataFrame(np.hstack(parts.reshape(-1, *rows.shape)), rows.frame.index, columns)
+
+
+def by_period(rows: Rows, results: Iterator[tuple[int, Any]]) -> Iterator[tuple[Array, Any]]:
+    """Pair each target period's result with the positions of its cells."""
+    order = np.argsort(rows.period, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(rows.period[order])) + 1)
+    with one_thread():
+        for where, (_, result) in zip(groups, results, strict=False):
+            yield where, result
+
+
+def _split_paths(step: Step, units: Array, dynamics: Dynamics) -> tuple[Array, Array, Array, Array]:
+    """Return the expected count and overdispersion of some units, then those on each drawn path."""
+    means, psis = (values[:, units] for values in np.broadcast_arrays(step.mean, step.psi))
+    skip = int(dynamics.first_path_is_mean and len(means) > 1)
+    return dynamics.average(means), psis[0], means[skip:], psis[skip:]

@@ -1,0 +1,15 @@
+"""Progress bars."""
+
+import sys
+from typing import Any
+
+
+def progress_bar(total: int, title: str, unit: str, show: bool | None) -> Any:
+    """Return a tqdm bar. With ``show=None`` it appears only where someone is watching a long job."""
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    hidden = not (watched if show is None else show)
+    return tqdm(
+        total=total, desc=title, unit=unit, disable=hidden, leave=bool(show), delay=0 if show else 1
+    )

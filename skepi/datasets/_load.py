@@ -1,0 +1,127 @@
+"""Loading the bundled data."""
+
+import gzip
+import json
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from sklearn.utils import Bunch
+
+_DATA = Path(__file__).parent / "data"
+_IDS = dict.fromkeys(["unit", "tile", "source", "target"], str)
+
+_MEASLES = """\
+Measles in Weser-Ems, Germany: 17 districts, 104 weeks from January 2001.
+
+X      time (weeks from 0), unit (district key), name, population, pop_fraction, and susceptible
+       (the share of children starting school in 2004 who were not vaccinated)
+y      reported cases
+graph  the adjacent districts, each pair in both directions
+map    the districts, in longitude and latitude
+"""
+
+_INFLUENZA = """\
+Influenza in Bavaria and Baden-Württemberg, Germany: 140 districts, 416 weeks from January 2001.
+
+X      time (weeks from 0), unit (district key), name, population and pop_fraction
+y      reported cases
+graph  the adjacent districts, each pair in both directions
+map    the districts, in schematic coordinates
+"""
+
+
+class Dataset(Bunch):
+    """A dictionary whose keys are also attributes. Maps are read when first used."""
+
+    def __getitem__(self, key: str) -> Any:
+        value = super().__getitem__(key)
+        if isinstance(value, _LazyMap):
+            value = self[key] = value.read()
+        return value
+
+    def get(self, key: str, default: Any = None) -> Any:
+        """Return an entry, or the default if there is none."""
+        return self[key] if key in self else default  # noqa: SIM401
+
+    def values(self) -> Any:
+        """Return the entries."""
+        return [self[key] for key in self]
+
+    def items(self) -> Any:
+        """Return the keys with their entries."""
+        return [(key, self[key]) for key in self]
+
+
+class _LazyMap:
+    """Puts off importing geopandas, which takes longer than most fits."""
+
+    def __init__(self, file: str, index: str, crs: str | None = None) -> None:
+        self.file, self.index, self.crs = file, index, crs
+
+    def __repr__(self) -> str:
+        return "<GeoDataFrame, read when first used>"
+
+    def read(self) -> Any:
+        import geopandas
+
+        features = json.loads(gzip.decompress((_DATA / self.file).read_bytes()))
+        polygons = geopandas.GeoDataFrame.from_features(features, crs=self.crs)
+        return polygons.set_index("id").rename_axis(self.index)
+
+
+def _table(folder: str, name: str) -> pd.DataFrame:
+    return pd.read_csv(_DATA / folder / f"{name}.csv.gz", dtype=_IDS)
+
+
+def _describe(text: str) -> str:
+    return text + "\n" + (_DATA / "NOTICE").read_text(encoding="utf-8")
+
+
+def _load_panel(folder: str, description: str, crs: str | None, return_X_y: bool) -> Any:
+    table = _table(folder, "counts").merge(_table(folder, "units"), on="unit", how="left")
+    X, y = table.drop(columns="count"), table["count"]
+    if return_X_y:
+        return X, y
+    polygons = _LazyMap(f"{folder}/map.geojson.gz", "unit", crs)
+    return Dataset(
+        X=X, y=y, graph=_table(folder, "edges"), map=polygons, DESCR=_describe(description)
+    )
+
+
+def load_measles(*, return_X_y: bool = False) -> Any:
+    """Load weekly measles cases in 17 districts of Weser-Ems, Germany, 2001-2002.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Return only ``(X, y)``.
+
+    Returns
+    -------
+    Dataset or tuple
+        ``X`` and ``y`` in the long layout, ``graph`` (an edge table), ``map`` (a GeoDataFrame)
+        and ``DESCR``, which has the columns, the sources and the data's own licence.
+
+    Examples
+    --------
+    >>> load_measles().X.shape
+    (1768, 6)
+    """
+    return _load_panel("measles", _MEASLES, "EPSG:4326", return_X_y)
+
+
+def load_influenza(*, return_X_y: bool = False) -> Any:
+    """Load weekly influenza cases in 140 districts of southern Germany, 2001-2008.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Return only ``(X, y)``.
+
+    Returns
+    -------
+    Dataset or tuple
+        As for `load_measles`.
+    """
+    return _load_panel("influenza", _INFLUENZA, None, return_X_y)

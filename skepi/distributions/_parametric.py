@@ -1,0 +1,173 @@
+"""Poisson and negative binomial distributions, and mixtures of them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from skepi import _negbin
+from skepi._validation import Array
+from skepi.distributions._base import CountDistribution
+
+_N_STRATA = 32
+_BLOCK = 1 << 18
+
+
+def _non_negative(name: str, values: Any) -> Array:
+    values = np.asarray(values, dtype=float)
+    bad = (values < 0) | np.isinf(values)
+    if bad.any():
+        raise ValueError(f"{name} must be finite and not negative; got {values[bad][0]}.")
+    return values
+
+
+class NegativeBinomial(CountDistribution):
+    """Negative binomial distributions with variance ``mean * (1 + overdispersion * mean)``.
+
+    Parameters
+    ----------
+    mean : array-like
+        Expected counts.
+    overdispersion : array-like
+        The inverse of the size parameter; 0 gives the Poisson distribution.
+
+    Examples
+    --------
+    >>> from skepi.distributions import NegativeBinomial
+    >>> forecast = NegativeBinomial([2.0, 10.0], overdispersion=0.5)
+    >>> forecast.var()
+    array([ 4., 60.])
+    >>> forecast.interval(0.9)
+    (array([0., 1.]), array([ 6., 25.]))
+    """
+
+    def __init__(self, mean: Any, overdispersion: Any) -> None:
+        mean, psi = np.broadcast_arrays(
+            _non_negative("mean", mean), _non_negative("overdispersion", overdispersion)
+        )
+        self._mean, self._psi = mean.flatten(), psi.flatten()
+        self._rows = np.arange(mean.size).reshape(mean.shape)
+
+    def _moments(self, rows: Array) -> tuple[Array, Array]:
+        mean = self._mean[rows]
+        return mean, mean * (1 + self._psi[rows] * mean)
+
+    def _logpmf(self, k: Array, rows: Array) -> Array:
+        return _negbin.logpmf(k, self._mean[rows], self._psi[rows])
+
+    def _cdf(self, k: Array, rows: Array, upper: bool = False) -> Array:
+        return _negbin.cdf(k, self._mean[rows], self._psi[rows], upper)
+
+    def _sample(self, rows: Array, rng: np.random.Generator) -> Array:
+        return _negbin.sample(self._mean[rows], self._psi[rows], rng)
+
+    def _take(self, rows: Array) -> CountDistribution:
+        return NegativeBinomial(self._mean[rows], self._psi[rows])
+
+
+class Poisson(NegativeBinomial):
+    """Poisson distributions.
+
+    Parameters
+    ----------
+    mean : array-like
+        Expected counts.
+    """
+
+    def __init__(self, mean: Any) -> None:
+        super().__init__(mean, 0.0)
+
+    def _take(self, rows: Array) -> CountDistribution:
+        return Poisson(self._mean[rows])
+
+
+class Mixture(CountDistribution):
+    """Mixtures of negative binomial or Poisson distributions, over paths or posterior draws.
+
+    Parameters
+    ----------
+    means : array-like of shape (n_components, ...)
+        The expected count of each component of each distribution.
+    overdispersion : array-like, default=0
+        Broadcast against ``means``; 0 gives Poisson components.
+    weights : array-like of shape (n_components,), optional
+        Relative weights; equal by default.
+    """
+
+    def __init__(self, means: Any, overdispersion: Any = 0.0, weights: Any = None) -> None:
+        means, psi = np.broadcast_arrays(
+            _non_negative("means", means), _non_negative("overdispersion", overdispersion)
+        )
+        weights = _non_negative("weights", np.ones(len(means)) if weights is None else weights)
+        if weights.shape != means.shape[:1] or not weights.sum() > 0:
+            raise ValueError(
+                f"weights must be {len(means)} numbers, one per component and not all zero; "
+                f"got {weights.tolist()}."
+            )
+        self._weights = weights / weights.sum()
+        self._means = means.reshape(len(means), -1).T.copy()
+        self._psi = psi.reshape(len(means), -1).T.copy()
+        self._rows = np.arange(len(self._means)).reshape(means.shape[1:])
+
+    def _in_blocks(self, kernel: Callable[..., Array], k: Array, rows: Array) -> Array:
+        """Apply a kernel of (counts, means, overdispersions) in bounded memory."""
+        result = np.empty(len(k))
+        step = max(_BLOCK // len(self._weights), 1)
+        for start in range(0, len(k), step):
+            part = slice(start, start + step)
+            result[part] = kernel(k[part, None], self._means[rows[part]], self._psi[rows[part]])
+        return result
+
+    def _average(self, values: Array) -> Array:
+        # Not a matrix product, whose rounding would depend on the other rows in the block.
+        return (values * self._weights).sum(axis=1)
+
+    def _moments(self, rows: Array) -> tuple[Array, Array]:
+        distinct, inverse = np.unique(rows, return_inverse=True)
+        means, psi = self._means[distinct], self._psi[distinct]
+        mean = self._average(means)
+        var = self._average(means * (1 + psi * means) + (means - mean[:, None]) ** 2)
+        return mean[inverse], var[inverse]
+
+    def _logpmf(self, k: Array, rows: Array) -> Array:
+        def kernel(*arguments: Array) -> Array:
+            with np.errstate(divide="ignore"):
+                return special.logsumexp(_negbin.logpmf(*arguments) + np.log(self._weights), axis=1)
+
+        return self._in_blocks(kernel, k, rows)
+
+    def _cdf(self, k: Array, rows: Array, upper: bool = False) -> Array:
+        def kernel(k: Array, means: Array, psi: Array) -> Array:
+            return np.minimum(self._average(_negbin.cdf(k, means, psi, upper)), 1)
+
+        return self._in_blocks(kernel, k, rows)
+
+    def _sample(self, rows: Array, rng: np.random.Generator) -> Array:
+        chosen = rng.choice(len(self._weights), len(rows), p=self._weights)
+        return _negbin.sample(self._means[rows, chosen], self._psi[rows, chosen], rng)
+
+    def _take(self, rows: Array) -> CountDistribution:
+        return Mixture(self._means[rows].T, self._psi[rows].T, self._weights)
+
+
+def mixture_over_paths(means: Array, psi: Array) -> Mixture:
+    """Mix the paths (first axis) into a few components with the same mean and variance.
+
+    Paths are sorted by their mean and cut into strata that get thinner towards both tails.
+    Each becomes one negative binomial with the stratum's mean and variance, so scores cost
+    the same for any number of paths and the tails stay smooth.
+    """
+    n_paths = len(means)
+    if n_paths <= _N_STRATA:
+        return Mixture(means, psi)
+    order = np.argsort(means, axis=0, kind="stable")
+    psi = np.take_along_axis(np.broadcast_to(psi, means.shape), order, axis=0)
+    means = np.take_along_axis(means, order, axis=0)
+    cuts = np.unique(np.round(n_paths * special.ndtr(np.linspace(-3, 3, _N_STRATA - 1))))
+    starts = np.union1d(0, cuts[cuts < n_paths]).astype(int)
+    sizes = np.diff(starts, append=n_paths)
+    centre = np.add.reduceat(means, starts) / sizes[:, None]
+    ratio = means / np.repeat(np.maximum(centre, 1e-300), sizes, axis=0)
+    spread = np.add.reduceat(psi * ratio**2 + (ratio - 1) ** 2, starts) / sizes[:, None]
+    return Mixture(centre, spread, sizes)

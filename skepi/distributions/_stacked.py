@@ -1,0 +1,94 @@
+"""Distributions of different kinds, side by side in one array."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from skepi._validation import Array
+from skepi.distributions._base import CountDistribution
+from skepi.distributions._parametric import Mixture, NegativeBinomial, Poisson
+
+
+class Stacked(CountDistribution):
+    """The flattened parts, one after the other."""
+
+    def __init__(self, parts: Sequence[CountDistribution]) -> None:
+        self._parts = list(parts)
+        self._starts = np.cumsum([0] + [part._rows.size for part in parts])
+        self._rows = np.arange(self._starts[-1])
+
+    def _split(self, rows: Array) -> list[tuple[CountDistribution, Array, Array]]:
+        """Return each part that is needed, where its rows stand in ``rows``, and those rows."""
+        owner = np.searchsorted(self._starts, rows, side="right") - 1
+        order = np.argsort(owner, kind="stable")
+        found, first = np.unique(owner[order], return_index=True)
+        return [
+            (self._parts[i], where, rows[where] - self._starts[i])
+            for i, where in zip(found, np.split(order, first[1:]), strict=False)
+        ]
+
+    def _gather(self, rows: Array, kernel: Callable[..., Array], *values: Array) -> Array:
+        result = np.empty(len(rows))
+        for part, where, own in self._split(rows):
+            result[where] = kernel(part, *(value[where] for value in values), own)
+        return result
+
+    def _moments(self, rows: Array) -> tuple[Array, Array]:
+        mean, var = np.empty((2, len(rows)))
+        for part, where, own in self._split(rows):
+            mean[where], var[where] = part._moments(own)
+        return mean, var
+
+    def _logpmf(self, k: Array, rows: Array) -> Array:
+        return self._gather(rows, lambda part, k, own: part._logpmf(k, own), k)
+
+    def _cdf(self, k: Array, rows: Array, upper: bool = False) -> Array:
+        return self._gather(rows, lambda part, k, own: part._cdf(k, own, upper), k)
+
+    def _ppf(self, q: Array, rows: Array) -> Array:
+        return self._gather(rows, lambda part, q, own: part._ppf(q, own), q)
+
+    def _sample(self, rows: Array, rng: np.random.Generator) -> Array:
+        return self._gather(rows, lambda part, own: part._sample(own, rng))
+
+    def _take(self, rows: Array) -> CountDistribution:
+        return assemble([(where, part._take(own)) for part, where, own in self._split(rows)])
+
+
+def assemble(pieces: Sequence[tuple[Array, CountDistribution]]) -> CountDistribution:
+    """Put flat distributions at their positions, which together must be 0, 1, 2, ...
+
+    Pieces of one kind are merged, so the result is a plain kind wherever it can be.
+    """
+    kinds: dict[object, list[tuple[Array, CountDistribution]]] = {}
+    for positions, piece in pieces:
+        inner = piece._split(piece._rows) if isinstance(piece, Stacked) else None
+        for part, where, own in inner or [(piece, slice(None), piece._rows)]:
+            if len(own):
+                kinds.setdefault(_kind(part), []).append((positions[where], part._take(own)))
+    if not kinds:
+        return NegativeBinomial([], [])
+    merged = [_merge([part for _, part in group]) for group in kinds.values()]
+    order = np.argsort(np.concatenate([where for group in kinds.values() for where, _ in group]))
+    if len(merged) == 1:
+        return merged[0]._take(order)
+    stacked = Stacked(merged)
+    stacked._rows = order
+    return stacked
+
+
+def _kind(part: CountDistribution) -> object:
+    if isinstance(part, Mixture):
+        return part._weights.round(12).tobytes()
+    return type(part) if isinstance(part, NegativeBinomial) else object()
+
+
+def _merge(parts: list) -> CountDistribution:
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    psi = np.concatenate([part._psi for part in parts])
+    if isinstance(first, Mixture):
+        return Mixture(np.concatenate([part._means for part in parts]).T, psi.T, first._weights)
+    mean = np.concatenate([part._mean for part in parts])
+    return Poisson(mean) if isinstance(first, Poisson) else NegativeBinomial(mean, psi)

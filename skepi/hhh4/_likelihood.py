@@ -1,0 +1,200 @@
+"""The log-likelihood and its derivatives, unit by unit.
+
+Every unit has the same few *slots*: one per design column of each component, then the lag and
+weight parameters, then the log overdispersion. Whether a slot's coefficient is shared, unit
+specific or random is the business of `Parameters`, so no rows-by-units design is ever built.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from skepi import _negbin
+from skepi._validation import Array
+from skepi.hhh4._drivers import Driver, Drivers
+
+# Units are taken in chunks of about this many cells, whose temporaries stay in the cache.
+_CHUNK_CELLS = 8192
+
+
+@dataclass
+class Component:
+    """A log-linear rate: its design (units, slots, periods) and offset (units, periods).
+
+    The period axis has length 1 where nothing changes over time.
+    """
+
+    name: str
+    slots: slice
+    design: Array
+    offset: Array
+
+    def rate(self, coefficients: Array, units: slice = slice(None)) -> Array:
+        """Return the rate of some units, given all coefficients as (units, slots)."""
+        predictor = (coefficients[units, None, self.slots] @ self.design[units])[:, 0]
+        predictor += self.offset[units]
+        return np.exp(predictor, out=predictor)
+
+
+@dataclass
+class SlotDerivatives:
+    """The log-likelihood with its gradient (units, slots) and information (units, slots, slots)."""
+
+    value: float
+    noise: float
+    gradient: Array
+    information: Array
+
+
+class Likelihood:
+    """The log-likelihood as a function of each unit's slot coefficients."""
+
+    def __init__(
+        self,
+        counts: Array,
+        components: list[Component],
+        drivers: Drivers,
+        n_driver_slots: int,
+        dispersion_group: Array | None,
+    ) -> None:
+        """Take counts as (units, periods), zero where not fitted; no groups means Poisson."""
+        self.counts, self.components, self.drivers = counts, components, drivers
+        first = components[-1].slots.stop
+        self.driver_slots = slice(first, first + n_driver_slots)
+        self.n_mean_slots = first + n_driver_slots
+        self.overdispersed = dispersion_group is not None
+        self.n_slots = self.n_mean_slots + self.overdispersed
+        size = max(_CHUNK_CELLS // counts.shape[1], 1)
+        self._chunks = [slice(start, start + size) for start in range(0, len(counts), size)]
+        self._positive = [np.flatnonzero(counts[chunk]) for chunk in self._chunks]
+        self._tally(np.zeros(len(counts), int) if dispersion_group is None else dispersion_group)
+
+    def _tally(self, group: Array) -> None:
+        """Count equal counts within dispersion groups: the gamma functions depend on no more."""
+        unit, period = np.nonzero(self.counts)
+        values, code = np.unique(self.counts[unit, period], return_inverse=True)
+        keys, first, self._times = np.unique(
+            group[unit] * len(values) + code, return_index=True, return_counts=True
+        )
+        self._values, self._unit_of_value = values[keys % max(len(values), 1)], unit[first]
+        self._constant = -float(self._times @ special.gammaln(self._values + 1))
+        self.noise = 4e-16 * (abs(self._constant) + self.counts.sum())
+
+    def evaluate(self, coefficients: Array) -> SlotDerivatives | None:
+        """Return the log-likelihood and its derivatives, or None where they are not finite."""
+        n_units = len(self.counts)
+        result = SlotDerivatives(
+            self._constant,
+            self.noise,
+            np.zeros((n_units, self.n_slots)),
+            np.zeros((n_units, self.n_slots, self.n_slots)),
+        )
+        with np.errstate(all="ignore"):
+            drivers = self.drivers.at(coefficients[0, self.driver_slots])
+            for units, positive in zip(self._chunks, self._positive, strict=True):
+                self._add_chunk(result, coefficients, drivers, units, positive)
+            if self.overdispersed:
+                self._add_gamma_terms(result, np.exp(coefficients[self._unit_of_value, -1]))
+            finite = np.isfinite(result.value + result.information.sum())
+        return result if finite else None
+
+    def _add_gamma_terms(self, result: SlotDerivatives, psi: Array) -> None:
+        # A group's terms are booked on any one of its units, since they share the parameter.
+        first, second = _negbin.log_rising_derivatives(self._values, psi)
+        result.value += self._times @ _negbin.log_rising(self._values, psi)
+        n_units = len(self.counts)
+        result.gradient[:, -1] += np.bincount(self._unit_of_value, self._times * first, n_units)
+        result.information[:, -1, -1] -= np.bincount(
+            self._unit_of_value, self._times * second, n_units
+        )
+
+    def _add_chunk(
+        self,
+        result: SlotDerivatives,
+        coefficients: Array,
+        drivers: dict[str, Driver],
+        units: slice,
+        positive: Array,
+    ) -> None:
+        counts = self.counts[units]
+        rates = [component.rate(coefficients, units) for component in self.components]
+        mean, jacobian = self._mean_and_jacobian(rates, drivers, units)
+        gradient, information = result.gradient[units], result.information[units]
+        if self.overdispersed:
+            psi = np.exp(coefficients[units, -1:])
+            value, slope, bend, mixed = _negbin_terms(counts, mean, psi, gradient, information)
+            information[:, -1, :-1] = information[:, :-1, -1] = _sum_over_time(jacobian, mixed)
+        else:
+            value, slope, bend = -mean.sum(), np.full(mean.shape, -1.0), np.zeros(mean.shape)
+        # Only cells with cases have a y log(mean) term, and in surveillance data they are few.
+        cases, their_mean = counts.ravel()[positive], mean.ravel()[positive]
+        result.value += value + cases @ np.log(their_mean)
+        slope.ravel()[positive] += cases / their_mean
+        bend.ravel()[positive] += cases / their_mean**2
+
+        slots = slice(self.n_mean_slots)
+        gradient[:, slots] = _sum_over_time(jacobian, slope)
+        information[:, slots, slots] = (jacobian * bend[:, None]) @ jacobian.swapaxes(1, 2)
+        for component, rate in zip(self.components, rates, strict=True):
+            self._subtract_curvature(
+                information, component, drivers[component.name], slope * rate, units
+            )
+
+    def _mean_and_jacobian(
+        self, rates: list[Array], drivers: dict[str, Driver], units: slice
+    ) -> tuple[Array, Array]:
+        mean = np.zeros(self.counts[units].shape)
+        jacobian = np.empty((len(mean), self.n_mean_slots, mean.shape[1]))
+        jacobian[:, self.driver_slots] = 0
+        for component, rate in zip(self.components, rates, strict=True):
+            driver = drivers[component.name]
+            part = rate * driver.value[units]
+            mean += part
+            np.multiply(component.design[units], part[:, None], out=jacobian[:, component.slots])
+            for a, values in driver.first.items():
+                jacobian[:, self.driver_slots.start + a] += rate * values[units]
+        return mean, jacobian
+
+    def _subtract_curvature(
+        self, information: Array, component: Component, driver: Driver, weight: Array, units: slice
+    ) -> None:
+        """Subtract the slope times the second derivatives of one component's mean."""
+        design, own, shift = component.design[units], component.slots, self.driver_slots.start
+
+        def weighted(values: Array) -> Array:
+            if design.shape[2] == 1:
+                return design * np.einsum("it,it->i", weight, values[units])[:, None, None]
+            return design * (weight * values[units])[:, None]
+
+        information[:, own, own] -= weighted(driver.value) @ design.swapaxes(1, 2)
+        for a, values in driver.first.items():
+            information[:, own, shift + a] -= weighted(values).sum(axis=2)
+            information[:, shift + a, own] = information[:, own, shift + a]
+        for (a, b), values in driver.second.items():
+            information[:, shift + a, shift + b] -= np.einsum("it,it->i", weight, values[units])
+            information[:, shift + b, shift + a] = information[:, shift + a, shift + b]
+
+
+def _sum_over_time(jacobian: Array, weights: Array) -> Array:
+    return (jacobian @ weights[:, :, None])[:, :, 0]
+
+
+def _negbin_terms(
+    counts: Array, mean: Array, psi: Array, gradient: Array, information: Array
+) -> tuple[float, Array, Array, Array]:
+    """Differentiate ``-(y + 1 / psi) log1p(psi mean)``.
+
+    Writes the derivatives in ``log(psi)`` to the last slot. Returns the sum, the slope in the
+    mean, and minus the slope's derivatives in the mean and in ``log(psi)``.
+    """
+    odds = psi * mean
+    logs, shrink = np.log1p(odds), 1 / (1 + odds)
+    slope = (-1 - psi * counts) * shrink
+    bend = psi * slope * shrink
+    mixed = psi * (counts - mean) * shrink**2
+    by_size = logs.sum(axis=1) / psi[:, 0]
+    gradient[:, -1] = by_size + np.einsum("it,it->i", slope, mean)
+    information[:, -1, -1] = gradient[:, -1] + np.einsum("it,it->i", mixed, mean)
+    information[:, -1, -1] += np.einsum("it,it->i", counts, odds * shrink)
+    return -by_size.sum() - np.vdot(counts, logs), slope, bend, mixed

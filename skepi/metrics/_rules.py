@@ -1,0 +1,196 @@
+"""The scoring rules: one loss per forecast."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from skepi._panel.counts import as_counts_table, read_counts
+from skepi._validation import Array, check_choice, check_levels
+from skepi.distributions import CountDistribution
+from skepi.metrics._ranked import ranked_probability_score
+
+HUB_LEVELS = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
+
+
+def observed(y: Any, distribution: CountDistribution) -> Array:
+    """Return the counts, checked against their forecasts."""
+    if not isinstance(distribution, CountDistribution):
+        raise TypeError(
+            f"Expected a CountDistribution, as predict_distribution returns; got "
+            f"{type(distribution).__name__}."
+        )
+    counts = read_counts(as_counts_table([y] if np.isscalar(y) else y, "A score"))
+    if counts.shape != distribution.shape and {counts.size, distribution._rows.size} != {1}:
+        raise ValueError(
+            f"y has shape {counts.shape}, but the forecasts have shape {distribution.shape}. "
+            "Give one count per forecast."
+        )
+    return counts.reshape(distribution.shape)
+
+
+def logs(y: Any, distribution: CountDistribution) -> Array:
+    r"""Return the logarithmic score, :math:`-\log P(Y = y)`.
+
+    Parameters
+    ----------
+    y : array-like
+        The observed counts; a missing one scores NaN.
+    distribution : CountDistribution
+        Their forecasts.
+
+    Returns
+    -------
+    ndarray
+        One loss per count.
+
+    References
+    ----------
+    Czado, Gneiting and Held (2009), Biometrics 65, 1254-1261.
+
+    Examples
+    --------
+    >>> from skepi.distributions import Poisson
+    >>> logs([0, 3], Poisson([2.0, 2.0])).round(3)
+    array([2.   , 1.712])
+    """
+    counts = observed(y, distribution)
+    return -distribution.logpmf(counts)
+
+
+def rps(y: Any, distribution: CountDistribution) -> Array:
+    r"""Return the ranked probability score, :math:`\sum_k (F(k) - [y \le k])^2`.
+
+    Parameters
+    ----------
+    y : array-like
+        The observed counts; a missing one scores NaN.
+    distribution : CountDistribution
+        Their forecasts.
+
+    Returns
+    -------
+    ndarray
+        One loss per count, in cases.
+
+    References
+    ----------
+    Czado, Gneiting and Held (2009), Biometrics 65, 1254-1261.
+
+    Examples
+    --------
+    >>> from skepi.distributions import Poisson
+    >>> rps([0, 3], Poisson([2.0, 2.0])).round(3)
+    array([1.228, 0.665])
+    """
+    counts = observed(y, distribution)
+    return ranked_probability_score(counts.ravel(), distribution).reshape(counts.shape)
+
+
+def dss(y: Any, distribution: CountDistribution) -> Array:
+    r"""Return the Dawid-Sebastiani score, :math:`(y - \mu)^2 / \sigma^2 + \log \sigma^2`.
+
+    Parameters
+    ----------
+    y : array-like
+        The observed counts; a missing one scores NaN.
+    distribution : CountDistribution
+        Their forecasts.
+
+    Returns
+    -------
+    ndarray
+        One loss per count.
+
+    References
+    ----------
+    Czado, Gneiting and Held (2009), Biometrics 65, 1254-1261.
+
+    Examples
+    --------
+    >>> from skepi.distributions import Poisson
+    >>> dss([0, 3], Poisson([2.0, 2.0])).round(3)
+    array([2.693, 1.193])
+    """
+    error = ses(y, distribution)
+    variance = np.maximum(distribution.var(), np.finfo(float).tiny)
+    with np.errstate(over="ignore"):
+        return error / variance + np.log(variance)
+
+
+def ses(y: Any, distribution: CountDistribution) -> Array:
+    r"""Return the squared error score, :math:`(y - \mu)^2`.
+
+    Parameters
+    ----------
+    y : array-like
+        The observed counts; a missing one scores NaN.
+    distribution : CountDistribution
+        Their forecasts.
+
+    Returns
+    -------
+    ndarray
+        One loss per count.
+
+    References
+    ----------
+    Czado, Gneiting and Held (2009), Biometrics 65, 1254-1261.
+
+    Examples
+    --------
+    >>> from skepi.distributions import Poisson
+    >>> ses([0, 3], Poisson([2.0, 2.0]))
+    array([4., 1.])
+    """
+    return (observed(y, distribution) - distribution.mean()) ** 2
+
+
+def wis(y: Any, distribution: CountDistribution, levels: Any = HUB_LEVELS) -> Array:
+    r"""Return the weighted interval score: the mean of twice the pinball loss over the levels.
+
+    At level :math:`\tau` with quantile :math:`q` that is :math:`2 ([y \le q] - \tau)(q - y)`.
+
+    Parameters
+    ----------
+    y : array-like
+        The observed counts; a missing one scores NaN.
+    distribution : CountDistribution
+        Their forecasts.
+    levels : array-like, optional
+        By default the forecast hubs' 23: 0.01, 0.025, 0.05 to 0.95 by 0.05, 0.975 and 0.99.
+
+    Returns
+    -------
+    ndarray
+        One loss per count, in cases.
+
+    References
+    ----------
+    Bracher, Ray, Gneiting and Reich (2021), PLOS Computational Biology 17, e1008618.
+
+    Examples
+    --------
+    >>> from skepi.distributions import Poisson
+    >>> wis([0, 3], Poisson([2.0, 2.0]), levels=[0.5])
+    array([2., 1.])
+    """
+    counts, levels = observed(y, distribution), np.ravel(check_levels("levels", levels))
+    return pinball(counts[..., None], distribution.quantiles(levels), levels).mean(axis=-1)
+
+
+def pinball(counts: Array, quantiles: Array, levels: Array) -> Array:
+    """Return twice the pinball loss of each quantile."""
+    return 2 * ((counts <= quantiles) - levels) * (quantiles - counts)
+
+
+Rule = Callable[[Any, CountDistribution], Array]
+RULES: dict[str, Rule] = {"logs": logs, "rps": rps, "dss": dss, "ses": ses, "wis": wis}
+
+
+def find_rule(rule: str | Rule) -> Rule:
+    """Return a rule given by name or as a function."""
+    if callable(rule):
+        return rule
+    check_choice("rule", rule, list(RULES))
+    return RULES[rule]

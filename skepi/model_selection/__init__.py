@@ -1,0 +1,7 @@
+"""Cross-validation and backtests that never let the future into a forecast."""
+
+from skepi.model_selection._backtest import backtest
+from skepi.model_selection._result import BacktestResult
+from skepi.model_selection._split import PanelTimeSeriesSplit
+
+__all__ = ["BacktestResult", "PanelTimeSeriesSplit", "backtest"]

@@ -1,0 +1,177 @@
+"""Rolling refits, in parallel."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import effective_n_jobs
+from sklearn.utils.parallel import Parallel, delayed
+
+from skepi._delegation import check_forecaster, innermost
+from skepi._progress import progress_bar
+from skepi._threads import one_thread
+from skepi._validation import show_some
+from skepi.distributions import NegativeBinomial
+from skepi.distributions._stacked import assemble
+from skepi.exceptions import BacktestWarning, _warn
+from skepi.model_selection._plan import Plan, Refit
+from skepi.model_selection._refit import Outcome, run_refit
+from skepi.model_selection._result import BacktestResult
+
+# Every so many fits start cold, and those between start from the last cold one. Being fixed,
+# that keeps results the same for any number of workers.
+_COLD_EVERY = 16
+
+
+def backtest(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    start: Any,
+    stop: Any = None,
+    horizons: Sequence[int] = (1,),
+    refit: bool | int = True,
+    max_train_size: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    time: Hashable | None = None,
+    unit: Hashable | None = None,
+) -> BacktestResult:
+    """Forecast past periods as if they were still to come.
+
+    The forecast of period t at horizon h rests on the counts up to ``t - h`` alone, through the
+    parameters as well as the lags. A fit that fails or does not converge is marked in the result
+    and warned about; only if every fit fails is the error raised.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A skepi count estimator, or a Pipeline or search that ends in one. It is cloned.
+    X, y : DataFrame or array-like
+        The whole data, in the long or the wide layout.
+    start, stop : time
+        The first and the last period forecast; ``stop`` is by default the end of the data.
+    horizons : sequence of int, default=(1,)
+        Every period is forecast at each of these horizons.
+    refit : bool or int, default=True
+        Refit at every origin, never after the first, or every so many periods.
+    max_train_size : int, optional
+        The periods in a sliding training window. By default the window expands.
+    n_jobs : int, optional
+        The number of joblib workers. Results don't depend on it.
+    progress : bool, optional
+        Show a progress bar; by default only in a terminal or notebook.
+    time, unit : str, optional
+        The columns of ``X`` that hold them; by default the estimator's.
+
+    Returns
+    -------
+    BacktestResult
+
+    Examples
+    --------
+    >>> from skepi import HHH4Regressor
+    >>> from skepi.datasets import load_measles
+    >>> X, y = load_measles(return_X_y=True)
+    >>> result = backtest(HHH4Regressor(), X, y, start=100, horizons=(1, 2))
+    >>> len(result.to_frame())
+    136
+    """
+    check_forecaster(innermost(estimator))
+    plan = Plan.build(estimator, X, y, (start, stop), horizons, {"time": time, "unit": unit})
+    refits = plan.refits(refit, max_train_size)
+    outcomes = _run(estimator, plan, refits, n_jobs, progress)
+    if all(outcome.error for outcome in outcomes):
+        raise outcomes[-1].error or RuntimeError()
+    result = _collect(plan, refits, outcomes)
+    _warn_about(result, outcomes)
+    return result
+
+
+def _run(
+    estimator: Any, plan: Plan, refits: list[Refit], n_jobs: int | None, progress: bool | None
+) -> list[Outcome]:
+    """Make the cold fits, then the warm ones; a worker gets the data once per batch."""
+    outcomes: dict[int, Outcome] = {}
+    cold = range(0, len(refits), _COLD_EVERY)
+    warm = [i for i in range(len(refits)) if i % _COLD_EVERY]
+    with progress_bar(len(refits), "backtest", "fit", progress) as bar:
+        for stage in (cold, warm):
+            size = int(np.clip(len(stage) // (6 * effective_n_jobs(n_jobs)), 1, 8))
+            batches = [stage[first : first + size] for first in range(0, len(stage), size)]
+            jobs = [
+                [(refits[i], _cold_fit(outcomes, i), i in cold) for i in batch] for batch in batches
+            ]
+            parallel = Parallel(n_jobs, return_as="generator")
+            results = parallel(delayed(_run_batch)(estimator, plan, batch) for batch in jobs)
+            for batch, done in zip(batches, results, strict=True):
+                outcomes.update(zip(batch, done, strict=True))
+                bar.update(len(batch))
+    return [outcomes[i] for i in range(len(refits))]
+
+
+def _cold_fit(outcomes: dict[int, Outcome], position: int) -> Any:
+    return outcomes[position - position % _COLD_EVERY].estimator if position % _COLD_EVERY else None
+
+
+def _run_batch(estimator: Any, plan: Plan, jobs: list[tuple[Refit, Any, bool]]) -> list[Outcome]:
+    with one_thread():
+        return [run_refit(estimator, plan, *job) for job in jobs]
+
+
+def _collect(plan: Plan, refits: list[Refit], outcomes: list[Outcome]) -> BacktestResult:
+    """Order the forecasts by horizon, period and unit; those not made get NaN."""
+    cells = np.flatnonzero(plan.between(plan.start, plan.stop))
+    cells = cells[np.lexsort([plan.rows.unit[cells], plan.rows.period[cells]])]
+    place = np.zeros(len(plan.rows.period), dtype=int)
+    place[cells] = np.arange(len(cells))
+    status = np.full(len(cells) * len(plan.horizons), "new unit", dtype=object)
+    pieces = []
+    for refit, outcome in zip(refits, outcomes, strict=True):
+        for block, horizon in enumerate(plan.horizons):
+            if outcome.error:
+                status[block * len(cells) + place[plan.targets(refit, horizon)]] = "failed"
+            elif horizon in outcome.forecasts:
+                made, distribution = outcome.forecasts[horizon]
+                pieces.append((block * len(cells) + place[made], distribution))
+                status[pieces[-1][0]] = outcome.status
+    absent = np.flatnonzero((status == "new unit") | (status == "failed"))
+    pieces.append((absent, NegativeBinomial(np.full(len(absent), np.nan), 0)))
+    horizons, cells = np.repeat(plan.horizons, len(cells)), np.tile(cells, len(plan.horizons))
+    fits = pd.DataFrame(
+        {
+            "origin": plan.layout.time_index([refit.origin for refit in refits]),
+            "status": [outcome.status for outcome in outcomes],
+            "fit_time": [outcome.fit_time for outcome in outcomes],
+            "error": [f"{type(o.error).__name__}: {o.error}" if o.error else "" for o in outcomes],
+        }
+    )
+    forecasts = plan.describe(cells, horizons).assign(status=status)
+    return BacktestResult(forecasts, np.asarray(plan.rows.counts)[cells], assemble(pieces), fits)
+
+
+def _warn_about(result: BacktestResult, outcomes: list[Outcome]) -> None:
+    """Say what went wrong, and pass on one of the fits' warnings of each kind."""
+    for status, fits in result.fits[result.fits["status"] != "ok"].groupby("status"):
+        kept = (
+            "are kept" if status == "not converged" else f"are NaN. First: {fits['error'].iloc[0]}"
+        )
+        _warn(
+            f"{len(fits)} of {len(outcomes)} fits are marked {status!r} in the result, at the "
+            f"origins {show_some(fits['origin'])}. Their forecasts {kept}",
+            BacktestWarning,
+        )
+    new = result._forecasts.loc[result._forecasts["status"] == "new unit", "unit"]
+    if len(new):
+        _warn(
+            f"{len(new)} forecast(s) are NaN and marked 'new unit', because {show_some(new.unique())} "
+            "had no row yet at their origin.",
+            BacktestWarning,
+        )
+    latest = {kind: text for outcome in outcomes for kind, text in outcome.warnings}
+    counts = Counter(kind for outcome in outcomes for kind in dict(outcome.warnings))
+    for kind, text in latest.items():
+        _warn(f"In {counts[kind]} of {len(outcomes)} fits; the latest: {text}", kind)
