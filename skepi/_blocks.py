@@ -43,25 +43,28 @@ class BlockDiagonal:
 
     def __init__(self, blocks: Array) -> None:
         self.n_negative: int | None = 0
-        self._inverse, self.logdet = blocks, 0.0
+        self._blocks, self.logdet = blocks, 0.0
         if blocks.size:
             try:
                 pivots = np.linalg.cholesky(blocks).diagonal(axis1=1, axis2=2)
-                self._inverse, self.logdet = np.linalg.inv(blocks), 2 * np.log(pivots).sum()
+                self.logdet = 2 * np.log(pivots).sum()
             except np.linalg.LinAlgError:
                 self.n_negative = None
 
     def solve(self, columns: Array) -> Array:
         """Multiply columns of shape (units, q, n) by the inverse."""
-        return self._inverse @ columns
+        if self._blocks.shape[1] <= 1:
+            return columns / self._blocks if columns.size else columns
+        # A product with the inverse would lose the digits that an uncentred covariate needs.
+        return np.linalg.solve(self._blocks, columns)
 
     def inverse_blocks(self) -> Array:
         """Return each unit's block of the inverse."""
-        return self._inverse
+        return np.linalg.inv(self._blocks)
 
     def sample(self, noise: Array) -> Array:
         """Give white noise the inverse as its covariance."""
-        return _root(self._inverse) @ noise if noise.size else noise
+        return _root(self.inverse_blocks()) @ noise if noise.size else noise
 
 
 class SpatialPrior:

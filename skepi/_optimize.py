@@ -100,7 +100,7 @@ def maximize(
         length = np.inf if step is None else point.curvature.length(step)
         if step is not None and point.gradient @ step < 2 * max(tol, point.noise):
             step = step * (length <= _MAX_RADIUS)
-            value = point.value + point.gradient @ step / 2
+            value = point.value + float(point.gradient @ step) / 2
             return Optimum(x + step, value, x, point, True, n_iter)
         if step is None or length > radius:
             step, damping = _damped_step(point, radius, damping)

@@ -63,7 +63,7 @@ class CountEstimator(Stored, RegressorMixin, BaseEstimator, ABC):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
-        tags.target_tags.multi_output = True
+        tags.input_tags.string = True
         tags.regressor_tags.poor_score = True
         return tags
 

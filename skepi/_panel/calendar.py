@@ -138,6 +138,20 @@ def infer_calendar(values: pd.Series) -> tuple[Calendar, Array]:
     return calendar, periods
 
 
+def bin_dates(values: pd.Series, freq: str) -> pd.Series:
+    """Return the pandas period that each date falls in, by the wall clock."""
+    column = _TimeColumn(values, None)
+    times = column.times.start_time if isinstance(column.times, pd.PeriodIndex) else column.times
+    if not isinstance(times, pd.DatetimeIndex):
+        raise column.error(0, f"is no date, so it can't be binned by {freq!r}. Use dates")
+    binned = times.tz_localize(None).to_period(freq)
+    if binned.freq.n != 1:
+        raise ValueError(
+            f"Can't bin by {freq!r}. Bin by single periods, then merge a number of them."
+        )
+    return pd.Series(binned[column.codes], values.index, name=values.name)
+
+
 def check_span(periods: Array, values: pd.Series, n_known: int = 0) -> None:
     """Refuse a time so far from the others, or from ``n_known`` first periods, that it's a typo."""
     distinct = np.union1d(pd.unique(periods), np.arange(n_known))

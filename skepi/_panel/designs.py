@@ -32,8 +32,8 @@ def _check_t_is_unambiguous(formulas: dict[str, Formula], rows: Rows) -> None:
             return
     for formula in filter(names_elapsed_time, formulas.values()):
         raise ValueError(
-            f"The {formula.name} formula uses t, which could be the column 't' of X or the built-in "
-            "number of periods since the first. Write Q('t') for the column, or rename it."
+            f"The {formula.name} formula uses t, which could be the column 't' of X or the "
+            "built-in number of periods since the first. Write Q('t') for the column, or rename it."
         )
 
 

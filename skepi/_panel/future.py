@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skepi._panel.layout import Layout, find_times
-from skepi._panel.panel import MAX_CELLS, Panel
+from skepi._panel.panel import Panel, check_size
 from skepi._tables import as_frame, factorize, get_column, has_column
 from skepi._validation import Array, show
 
@@ -15,11 +15,7 @@ from skepi._validation import Array, show
 def future_table(panel: Panel, horizon: int, X_future: Any) -> pd.DataFrame:
     """Build an ``X`` for the next periods, laid out like the training table."""
     layout = panel.layout
-    if (layout.n_periods + horizon) * len(layout.units) > MAX_CELLS:
-        raise ValueError(
-            f"horizon={horizon:,} would take the panel past its limit of {MAX_CELLS:,} cells. "
-            "Forecast fewer periods."
-        )
+    check_size(layout.n_periods + horizon, len(layout.units))
     n_units = 1 if layout.wide_columns is not None else len(layout.units)
     period = (layout.n_periods + np.arange(horizon)).repeat(n_units)
     unit = np.tile(np.arange(n_units), horizon)

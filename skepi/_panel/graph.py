@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from skepi._panel.calendar import Calendar
 from skepi._panel.layout import Layout
 from skepi._tables import factorize, has_column, match_labels, read_numbers, to_pandas
 from skepi._validation import Array, show, show_some
@@ -50,6 +51,13 @@ def read_network(graph: Any, layout: Layout, name: str = "graph") -> Network:
         )
     known = _edge_labels(graph) if _is_edge_table(graph) else None
     return Network(starts, [_read_matrix(by_period[s], layout, name, known) for s in starts])
+
+
+def read_static_graph(graph: Any, units: pd.Index) -> sparse.csr_array:
+    """Read a graph over some units, outside any panel."""
+    return _read_matrix(
+        graph, Layout(Calendar(), 1, units, None, None, False, None, False), "graph"
+    )
 
 
 def _split_by_period(graph: Any, layout: Layout, name: str) -> dict[int, Any] | None:

@@ -114,7 +114,7 @@ class Layout:
         )
 
     def skipped_rows(self, frame: pd.DataFrame) -> Array:
-        """Mark the rows whose number lies before the last training row's, yet was not trained on."""
+        """Mark the rows numbered before the last training row that were not trained on."""
         if self.row_numbers is None or not _numbered(frame):
             return np.zeros(len(frame), dtype=bool)
         return ~frame.index.isin(self.row_numbers) & (frame.index < self.row_numbers.max())
@@ -144,7 +144,8 @@ def read_training_rows(
     frame = _non_empty(as_frame(X))
     counts = _aligned_counts(X, y)
     unit = _find_unit(frame, unit)
-    if counts.ndim == 2 and unit is not None:
+    column_vector = counts.shape[1:] == (1,) and not is_labelled(to_pandas(y))
+    if counts.ndim == 2 and (unit is not None or column_vector):
         counts = _single_column(counts)
     times = find_times(frame, time)
     if times is None:

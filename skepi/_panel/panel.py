@@ -42,11 +42,7 @@ class Panel:
     @classmethod
     def _empty(cls, layout: Layout, first: int, stop: int) -> "Panel":
         shape = (stop - first, len(layout.units))
-        if shape[0] * shape[1] > MAX_CELLS:
-            raise ValueError(
-                f"The panel would have {shape[0]:,} periods of {shape[1]:,} units, more than the "
-                f"limit of {MAX_CELLS:,} cells. Check the time and unit columns, or aggregate."
-            )
+        check_size(*shape)
         return cls(layout, first, np.full(shape, np.nan), np.full(shape, -1), {})
 
     @property
@@ -105,7 +101,7 @@ class Panel:
     def varies_within_units(self, name: Hashable) -> bool:
         """Say whether a covariate changes over time in any unit."""
         column = self.columns[name]
-        values = getattr(column, "codes", column)[self.source_row()]
+        values = np.asarray(getattr(column, "codes", column))[self.source_row()]
         return bool((values != values[0]).any())
 
     def unit_values(self, name: Hashable, context: str) -> Column:
@@ -166,6 +162,15 @@ class Cells(Mapping[Hashable, Column]):
         if len(layout.units) == 1:
             return time
         return f"{time}, {layout.unit_name} {show(layout.units[self.unit[position]])}"
+
+
+def check_size(n_periods: int, n_units: int) -> None:
+    """Refuse a panel past the size limit."""
+    if n_periods * n_units > MAX_CELLS:
+        raise ValueError(
+            f"The panel would have {n_periods:,} periods of {n_units:,} units, more than the limit "
+            f"of {MAX_CELLS:,} cells. Check the times, units and horizon, or aggregate."
+        )
 
 
 def last_true(mask: Array) -> Array:

@@ -145,7 +145,7 @@ class Recursion:
             past = Past([self._nothing()] * n_lags, [self._nothing()] * n_lags)
         elif carry and 0 <= period < len(fitted) and fitted[period]:
             row = period - self.panel.first
-            past = replace(past, neighbors=self.carried[row - n_lags : row][::-1, None])
+            past = replace(past, neighbors=list(self.carried[row - n_lags : row][::-1, None]))
         with np.errstate(over="ignore"):
             step = self.dynamics.step(period, past)
         step.mean = np.minimum(step.mean, MAX_MEAN)

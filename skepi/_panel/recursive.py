@@ -37,7 +37,7 @@ class RecursiveEstimator(CountEstimator):
     ) -> Dynamics:
         """Prepare to step through some periods.
 
-        ``purpose`` is ``"mean"``, ``"distribution"`` or ``"paths"``; ``n_paths`` binds only the last.
+        ``purpose`` is "mean", "distribution" or "paths"; only the last sets ``n_paths``.
         """
 
     def _recursion(
@@ -151,7 +151,9 @@ class RecursiveEstimator(CountEstimator):
         if rows.wide_columns is None:
             return pd.DataFrame(parts.T, index=rows.frame.index, columns=list(COMPONENTS))
         columns = pd.MultiIndex.from_product([COMPONENTS, rows.wide_columns])
-        return pd.DataFrame(np.hstack(parts.reshape(-1, *rows.shape)), rows.frame.index, columns)
+        return pd.DataFrame(
+            np.hstack(list(parts.reshape(-1, *rows.shape))), rows.frame.index, columns
+        )
 
 
 def by_period(rows: Rows, results: Iterator[tuple[int, Any]]) -> Iterator[tuple[Array, Any]]:

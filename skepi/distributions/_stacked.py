@@ -63,7 +63,7 @@ def assemble(pieces: Sequence[tuple[Array, CountDistribution]]) -> CountDistribu
     kinds: dict[object, list[tuple[Array, CountDistribution]]] = {}
     for positions, piece in pieces:
         inner = piece._split(piece._rows) if isinstance(piece, Stacked) else None
-        for part, where, own in inner or [(piece, slice(None), piece._rows)]:
+        for part, where, own in inner or [(piece, np.arange(len(piece)), piece._rows)]:
             if len(own):
                 kinds.setdefault(_kind(part), []).append((positions[where], part._take(own)))
     if not kinds:

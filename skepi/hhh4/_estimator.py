@@ -180,7 +180,7 @@ class HHH4Regressor(RecursiveEstimator):
         likelihood = model.likelihood(panel, usable, components)
         check_explicable(model, likelihood, panel)
         self._fit = fit_model(model, likelihood, model.geometry(components, usable), earlier)
-        self._memory = Memory(n_lags, usable.any(axis=1), panel.draw_order())
+        self._memory = Memory(n_lags, usable.sum(axis=1) > 0, panel.draw_order())
         self.n_obs_ = int(usable.sum())
         self._publish(self._fit, panel)
         self._warn_about(self._fit)

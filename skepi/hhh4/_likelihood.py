@@ -102,7 +102,7 @@ class Likelihood:
     def _add_gamma_terms(self, result: SlotDerivatives, psi: Array) -> None:
         # A group's terms are booked on any one of its units, since they share the parameter.
         first, second = _negbin.log_rising_derivatives(self._values, psi)
-        result.value += self._times @ _negbin.log_rising(self._values, psi)
+        result.value += float(self._times @ _negbin.log_rising(self._values, psi))
         n_units = len(self.counts)
         result.gradient[:, -1] += np.bincount(self._unit_of_value, self._times * first, n_units)
         result.information[:, -1, -1] -= np.bincount(
@@ -129,7 +129,7 @@ class Likelihood:
             value, slope, bend = -mean.sum(), np.full(mean.shape, -1.0), np.zeros(mean.shape)
         # Only cells with cases have a y log(mean) term, and in surveillance data they are few.
         cases, their_mean = counts.ravel()[positive], mean.ravel()[positive]
-        result.value += value + cases @ np.log(their_mean)
+        result.value += value + float(cases @ np.log(their_mean))
         slope.ravel()[positive] += cases / their_mean
         bend.ravel()[positive] += cases / their_mean**2
 
@@ -144,8 +144,9 @@ class Likelihood:
     def _mean_and_jacobian(
         self, rates: list[Array], drivers: dict[str, Driver], units: slice
     ) -> tuple[Array, Array]:
-        mean = np.zeros(self.counts[units].shape)
-        jacobian = np.empty((len(mean), self.n_mean_slots, mean.shape[1]))
+        n_units, n_periods = self.counts[units].shape
+        mean = np.zeros((n_units, n_periods))
+        jacobian = np.empty((n_units, self.n_mean_slots, n_periods))
         jacobian[:, self.driver_slots] = 0
         for component, rate in zip(self.components, rates, strict=True):
             driver = drivers[component.name]

@@ -114,7 +114,7 @@ class Objective:
         expansion = Expansion(actual, slots.value, slots.noise, gradient, information)
         pull = geometry.prior_pull(vector)
         return Point(
-            slots.value - vector @ pull / 2,
+            slots.value - float(vector @ pull) / 2,
             geometry.transform(gradient, scale.T) - pull,
             ArrowCurvature(geometry, expansion, scale),
             slots.noise,

@@ -81,7 +81,7 @@ def _bin_edges(low: Array, high: Array, n_bins: int) -> Array:
     """Return the first count of each bin: single counts if they suffice, else growing bins."""
     steps = np.arange(n_bins + 1)[:, None]
     spare = np.maximum(high - low - n_bins, 0)
-    growth = np.log1p(spare / (low + n_bins / 8)) + 1e-9
+    growth = np.log1p(spare / (low + 1)) + 1e-9
     return low + steps + np.floor(spare * np.expm1(growth * steps / n_bins) / np.expm1(growth))
 
 

@@ -61,8 +61,8 @@ def permutation_test(
     threshold = abs(sums.sum()) - 1e-12 * np.abs(sums).sum()
     statistic = float(sums.sum() / known.sum())
     if len(sums) <= np.log2(check_integer("n_permutations", n_permutations) + 1):
-        swapped = np.arange(2 ** len(sums))[:, None] >> np.arange(len(sums)) & 1
-        return TestResult(statistic, float(np.mean(np.abs((1 - 2 * swapped) @ sums) >= threshold)))
+        bits = np.arange(2 ** len(sums))[:, None] >> np.arange(len(sums)) & 1
+        return TestResult(statistic, float(np.mean(np.abs((1 - 2 * bits) @ sums) >= threshold)))
     rng, extreme = make_rng(random_state), 0
     batch = max(_SIGNS_AT_ONCE // len(sums), 1)
     for done in range(0, n_permutations, batch):

@@ -167,8 +167,8 @@ def _warn_about(result: BacktestResult, outcomes: list[Outcome]) -> None:
     new = result._forecasts.loc[result._forecasts["status"] == "new unit", "unit"]
     if len(new):
         _warn(
-            f"{len(new)} forecast(s) are NaN and marked 'new unit', because {show_some(new.unique())} "
-            "had no row yet at their origin.",
+            f"{len(new)} forecast(s) are NaN and marked 'new unit', because "
+            f"{show_some(new.unique())} had no row yet at their origin.",
             BacktestWarning,
         )
     latest = {kind: text for outcome in outcomes for kind, text in outcome.warnings}

@@ -26,7 +26,7 @@ class Refit:
 
 @dataclass
 class Plan:
-    """The data of a backtest and its forecasts: every cell from ``start`` to ``stop``, per horizon."""
+    """A backtest's data. Every cell from ``start`` to ``stop`` is forecast at each horizon."""
 
     X: Any
     y: Any

@@ -1,0 +1,166 @@
+"""Summing a panel to coarser periods or units."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skepi._panel.calendar import bin_dates
+from skepi._panel.graph import read_static_graph
+from skepi._panel.layout import Layout, Rows, read_training_rows
+from skepi._tables import factorize, get_column, is_numeric, match_labels, sort_labels
+from skepi._validation import Array, check_integer, show
+from skepi.exceptions import DataWarning, _warn
+from skepi.preprocessing._complete import as_counts
+
+
+def aggregate_panel(
+    X: Any,
+    y: Any,
+    *,
+    periods: int | str | None = None,
+    units: Any = None,
+    agg: Mapping[Hashable, Any] | None = None,
+    time: Hashable | None = None,
+    unit: Hashable | None = None,
+) -> tuple[pd.DataFrame, pd.Series]:
+    """Sum counts over coarser periods or units.
+
+    A sum is missing if any of its counts is, as in a last period that the data only part fill.
+
+    Parameters
+    ----------
+    X, y : DataFrame or array-like
+        The panel, in the long or the wide layout.
+    periods : int or str, optional
+        Merge so many periods at a time, or all whose dates fall in one pandas period such as
+        ``"M"``. New periods are labelled by their first time, or first day.
+    units : str, dict or Series, optional
+        A column of ``X``, or a mapping from each unit, that gives the new units.
+    agg : dict, optional
+        How to merge each numeric column that differs between merged units: ``"sum"`` for a
+        population, ``"mean"`` for a rate, or anything else that pandas' ``agg`` takes. Over
+        time, columns are averaged. Text that differs within a new cell is left out.
+    time, unit : str, optional
+        The columns that hold them, as for the estimators.
+
+    Returns
+    -------
+    X : DataFrame
+    y : Series
+        In the long layout.
+
+    Examples
+    --------
+    >>> from skepi.datasets import load_measles
+    >>> X, y = aggregate_panel(*load_measles(return_X_y=True), periods=4)
+    >>> len(y), int(y.sum())
+    (442, 1283)
+    """
+    layout, rows = read_training_rows(X, y, time, unit)
+    block, times, partial = _new_periods(layout, periods)
+    group, labels = _new_units(layout, rows, units)
+    counts = np.full((layout.n_periods, len(layout.units)), np.nan)
+    counts[rows.period, rows.unit] = rows.counts
+    cell = block[:, None] * len(labels) + group
+    sums = np.bincount(cell.ravel(), counts.ravel(), len(times) * len(labels))
+    sums[partial.repeat(len(labels))] = np.nan
+    if np.isnan(sums).any():
+        _warn(
+            f"{np.isnan(sums).sum()} of {len(sums)} sums are NaN, because a count in them is "
+            "missing or their period reaches beyond the data.",
+            DataWarning,
+        )
+    table = pd.DataFrame({layout.time_name: times.repeat(len(labels))})
+    if layout.unit is not None or layout.wide_columns is not None:
+        table[layout.unit_name] = labels[np.tile(np.arange(len(labels)), len(times))]
+    merged = _merge_covariates(layout, rows, cell, agg or {})
+    table = table.join(merged[merged.columns.difference(table.columns, sort=False)])
+    return table, as_counts(sums, getattr(y, "name", None) or "count")
+
+
+def _new_periods(layout: Layout, periods: int | str | None) -> tuple[Array, pd.Index, Array]:
+    """Return each period's block, the blocks' times, and which blocks stick out of the data."""
+    around = np.arange(-1, layout.n_periods + 1)
+    if isinstance(periods, str):
+        block, bins = pd.factorize(bin_dates(layout.time_index(around).to_series(), periods))
+        times = pd.PeriodIndex(bins).start_time[block[1] : block[-2] + 1]
+        block = block - block[1]
+    else:
+        size = 1 if periods is None else check_integer("periods", periods)
+        block, times = around // size, layout.time_index(np.arange(0, layout.n_periods, size))
+    return block[1:-1], times, np.isin(np.arange(len(times)), block[[0, -1]])
+
+
+def _new_units(layout: Layout, rows: Rows, units: Any) -> tuple[Array, pd.Index]:
+    """Return each unit's group, and the groups' labels."""
+    if units is None:
+        return np.arange(len(layout.units)), layout.units
+    if isinstance(units, Mapping | pd.Series):
+        mapping = pd.Series(units)
+        found = match_labels(layout.units, mapping.index, "units does not map these", "Add them.")
+        return _groups(mapping.iloc[found])
+    by_unit = rows.per_cell(get_column(rows.frame, units, "units")).groupby(
+        rows.unit, observed=True
+    )
+    if (by_unit.nunique() > 1).any():
+        raise ValueError(
+            f"Column {show(units)} changes over time in unit "
+            f"{show(layout.units[np.argmax(by_unit.nunique())])}. Give each unit one group."
+        )
+    return _groups(by_unit.first())
+
+
+def _groups(values: pd.Series) -> tuple[Array, pd.Index]:
+    codes, distinct = factorize(values, "The new unit")
+    labels = sort_labels(distinct)
+    return labels.get_indexer(distinct)[codes], labels
+
+
+def _merge_covariates(
+    layout: Layout, rows: Rows, cell: Array, agg: Mapping[Hashable, Any]
+) -> pd.DataFrame:
+    """Merge over units within each old period, then over time; index the result by new cell."""
+    for name in agg:
+        get_column(rows.frame, name, "agg")
+    merged = {}
+    for name in rows.frame.columns.difference([layout.time_name, layout.unit_name], sort=False):
+        values = rows.per_cell(rows.frame[name]).reset_index(drop=True)
+        new_cell = cell[rows.period, rows.unit]
+        if name not in agg and (values.groupby(new_cell).nunique() <= 1).all():
+            merged[name] = values.groupby(new_cell).first()
+        elif name in agg or is_numeric(values):
+            over_units = values.groupby([new_cell, rows.period])
+            if name not in agg and (over_units.nunique() > 1).any():
+                raise ValueError(
+                    f"Column {show(name)} differs between the merged units. Say how to merge it, "
+                    f"as in agg={{{show(name)}: 'sum'}} or 'mean', or drop it."
+                )
+            over_time = over_units.agg(agg.get(name, "first")).groupby(level=0)
+            merged[name] = over_time.mean() if is_numeric(values) else over_time.first()
+    return pd.DataFrame(merged)
+
+
+def aggregate_graph(graph: Any, units: Any) -> pd.DataFrame:
+    """Link the groups of units that have linked members.
+
+    Parameters
+    ----------
+    graph : graph
+        The graph of the units, in any form that the estimators take.
+    units : dict or Series
+        The new unit of each old one.
+
+    Returns
+    -------
+    DataFrame
+        Square and labelled: 1 where a flow leads from one group (row) to another, else 0.
+    """
+    mapping = pd.Series(units)
+    group, labels = _groups(mapping)
+    members = sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)))
+    linked = (members.T @ read_static_graph(graph, mapping.index) @ members).toarray() > 0
+    np.fill_diagonal(linked, False)
+    return pd.DataFrame(linked.astype(int), labels, labels)

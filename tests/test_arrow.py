@@ -1,0 +1,47 @@
+"""The arrow factorisation, against dense algebra."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, sparse
+
+from skepi._arrow import Arrow, ArrowFactor
+from skepi._blocks import SpatialPrior
+from skepi.datasets._simulate import _lattice
+
+
+@pytest.mark.parametrize("spatial", [False, True])
+def test_against_dense_algebra(spatial):
+    rng, n_units, n_shared = np.random.default_rng(0), 70, 3
+    rows = rng.normal(size=(n_units, 5, 9))
+    blocks = rows @ rows.swapaxes(1, 2)
+    arrow = Arrow(blocks[:, :3, :3].sum(axis=0), blocks[:, 3:, :3].copy(), blocks[:, 3:, 3:].copy())
+    size = n_shared + 2 * n_units
+    prior, basis, extra, eigenvalues = None, np.eye(size), 0, np.ones(1)
+    if spatial:  # two connected parts and an island
+        adjacency = sparse.csr_array(sparse.block_diag([_lattice(60), _lattice(9), [[0]]]))
+        prior = SpatialPrior(adjacency, [1], 2)
+        arrow.cross[-1, 1] = arrow.local[-1, 1] = arrow.local[-1, :, 1] = 0
+        laplacian = prior.laplacian.toarray()
+        extra = linalg.block_diag(np.zeros((3, 3)), np.kron(laplacian, np.diag([0, 1])))
+        sums = np.kron(linalg.null_space(laplacian).T, [0, 1])
+        basis = linalg.null_space(np.hstack([np.zeros((3, 3)), sums]))
+        eigenvalues = np.linalg.eigvalsh(laplacian)[3:]
+    reduced = basis.T @ (np.array([arrow.dot(e) for e in np.eye(size)]) + extra) @ basis
+    inverse = basis @ np.linalg.solve(reduced, basis.T)
+    free = slice(size - spatial)  # the island's effect is kept at zero by its caller
+
+    factor, vector = ArrowFactor(arrow, prior), np.append(rng.normal(size=size - 1), 0)
+    assert factor.positive_definite
+    assert factor.logdet == pytest.approx(np.linalg.slogdet(reduced)[1] - np.log(eigenvalues).sum())
+    assert_allclose(factor.solve(vector), inverse @ vector, atol=1e-12)
+    found = factor.inverse_blocks()
+    assert_allclose(found.shared, inverse[:3, :3], atol=1e-12)
+    assert_allclose(found.cross.reshape(-1, 3), inverse[3:, :3], atol=1e-12)
+    assert_allclose(found.local[30], inverse[63:65, 63:65], atol=1e-12)
+    draws = factor.sample(rng.normal(size=(n_units, 2, 20_000)), rng)
+    scale = np.sqrt(np.outer(inverse.diagonal(), inverse.diagonal())[free, free])
+    assert np.abs((np.cov(draws) - inverse)[free, free] / scale).max() < 0.045
+
+    arrow.shared *= -1
+    assert not ArrowFactor(arrow, prior).positive_definite

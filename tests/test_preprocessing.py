@@ -1,0 +1,69 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from skepi.exceptions import DataWarning
+from skepi.preprocessing import aggregate_graph, aggregate_panel, complete_panel, week_start
+
+GROUPS = dict(zip([f"u{i}" for i in range(6)], "aabbcc", strict=True))
+
+
+def test_week_start_in_both_calendars():
+    days = pd.date_range("2014-12-29", periods=400, freq="7D")
+    iso = days.isocalendar()
+    assert_array_equal(week_start(iso["year"], iso["week"]), days)
+    mmwr = week_start(["2014", "2015", "2020", "2021"], [53, 1, 53, 1], "mmwr")
+    assert mmwr.astype(str).tolist() == ["2014-12-28", "2015-01-04", "2020-12-27", "2021-01-03"]
+    with pytest.raises(ValueError, match="row 0.*2014 has no week 53 in the ISO"):
+        week_start([2014], [53])
+
+
+def test_an_export_without_its_zero_rows(measles):
+    table = measles.X.assign(count=measles.y)
+    units = measles.X.drop(columns="time").drop_duplicates()
+    X, y = complete_panel(
+        table[table["count"] > 0][["time", "unit", "count"]], units=units, start=0, stop=103
+    )
+    pd.testing.assert_frame_equal(X, measles.X, check_dtype=False)
+    assert y.equals(measles.y)
+
+
+def test_a_line_list_with_dates():
+    cases = pd.DataFrame({"onset": ["2021-01-05", "2021-01-10", "2021-01-19"], "age": [3, 50, 7]})
+    X, y = complete_panel(cases, time="onset", freq="W-SUN")
+    assert X["onset"].astype(str).tolist() == ["2021-01-04", "2021-01-11", "2021-01-18"]
+    assert y.tolist() == [2, 0, 1] and list(X.columns) == ["onset"]
+    with pytest.raises(ValueError, match="'2021-01-19' in row 2 lies outside"):
+        complete_panel(cases, time="onset", freq="W-SUN", stop="2021-01-12")
+
+
+def test_coarser_periods_and_units(panel):
+    X, y = aggregate_panel(panel.X, panel.y, periods=4, units=GROUPS, agg={"population": "sum"})
+    assert_array_equal(y, panel.y.to_numpy().reshape(15, 4, 3, 2).sum(axis=(1, 3)).ravel())
+    assert_allclose(
+        X["population"][:3], panel.X["population"][:6].to_numpy().reshape(3, 2).sum(axis=1)
+    )
+    assert X["time"].unique().tolist() == list(range(0, 60, 4))
+    by_column = aggregate_panel(
+        panel.X.assign(g=panel.X["unit"].map(GROUPS)),
+        panel.y,
+        periods=4,
+        units="g",
+        agg={"population": "sum"},
+    )
+    assert by_column[1].equals(y)
+    with pytest.raises(ValueError, match="'population' differs between the merged units"):
+        aggregate_panel(panel.X, panel.y, units=GROUPS)
+
+
+def test_partial_periods_and_missing_counts_give_missing_sums():
+    X = pd.DataFrame({"time": pd.date_range("2021-01-15", "2021-04-30")})
+    y = pd.Series(1.0, X.index).mask(X["time"] == "2021-03-03")
+    with pytest.warns(DataWarning, match="2 of 4 sums"):
+        assert_array_equal(aggregate_panel(X, y, periods="M")[1], [np.nan, 28, np.nan, 30])
+
+
+def test_aggregate_graph():
+    chain = pd.DataFrame({"source": list(GROUPS)[:-1], "target": list(GROUPS)[1:]})
+    assert_array_equal(aggregate_graph(chain, GROUPS), [[0, 1, 0], [0, 0, 1], [0, 0, 0]])
