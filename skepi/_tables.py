@@ -108,7 +108,13 @@ def factorize(values: pd.Series, what: str) -> tuple[Array, pd.Index]:
     if distinct.dtype.kind in "mM" and not isinstance(distinct.dtype, pd.ArrowDtype):
         return codes, pd.Index(distinct)
     # Through Python objects, so that categorical, nullable and Arrow columns all read alike.
-    return codes, pd.Index(distinct.tolist(), tupleize_cols=False)
+    return codes, as_labels(distinct.tolist())
+
+
+def as_labels(values: list[Any]) -> pd.Index:
+    """Return ids as an index. Text stays Python objects, which pandas looks up much faster."""
+    text = bool(values) and isinstance(values[0], str)
+    return pd.Index(values, dtype=object if text else None, tupleize_cols=False)
 
 
 def is_numeric(values: pd.Series) -> bool:

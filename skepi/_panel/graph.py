@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from skepi._panel.calendar import Calendar
 from skepi._panel.layout import Layout
@@ -14,6 +15,7 @@ from skepi._tables import factorize, has_column, match_labels, read_numbers, to_
 from skepi._validation import Array, show, show_some
 
 MAX_PAIRS = 25_000_000
+_SEARCH_ALL_PAIRS_UP_TO = 200
 
 
 @dataclass
@@ -49,7 +51,7 @@ def read_network(graph: Any, layout: Layout, name: str = "graph") -> Network:
             f"The {name} varies by period but has no entry for {layout.calendar.label(1)} or "
             "earlier. Add one: each holds until the next."
         )
-    known = _edge_labels(graph) if _is_edge_table(graph) else None
+    known = _edge_ends(graph)[1] if _is_edge_table(graph) else None
     return Network(starts, [_read_matrix(by_period[s], layout, name, known) for s in starts])
 
 
@@ -97,10 +99,12 @@ def _read_matrix(
         f"It has {show_some(labels, 3)}. Add them; in an edge table an island is an edge to "
         "itself with weight 0, and polygons need the unit ids as their index.",
     )
-    result = sparse.csr_array(flows.tocsr()[positions][:, positions])
-    result.eliminate_zeros()
-    result.sort_indices()
-    return result
+    place = np.full(len(labels), -1)
+    place[positions] = np.arange(len(positions))
+    source, target = place[flows.row], place[flows.col]
+    kept = (source >= 0) & (target >= 0) & (flows.data > 0)
+    shape = (len(positions), len(positions))
+    return sparse.csr_array((flows.data[kept], (source[kept], target[kept])), shape=shape)
 
 
 def _labelled_matrix(
@@ -128,14 +132,18 @@ def _labelled_matrix(
     return order, matrix
 
 
-def _edge_labels(edges: pd.DataFrame) -> pd.Index:
-    ends = [factorize(edges[end], f"The edge table's {end!r}")[1] for end in ("source", "target")]
-    return ends[0].append(ends[1]).unique()
+def _edge_ends(edges: pd.DataFrame) -> tuple[Array, pd.Index]:
+    """Return the codes of the sources and the targets as two rows, and the distinct ids."""
+    ends = np.concatenate([edges[end].to_numpy(dtype=object) for end in ("source", "target")])
+    ids = pd.Series(ends, edges.index.append(edges.index), dtype=object)
+    codes, labels = factorize(ids, "A source or target of the edge table")
+    return codes.reshape(2, -1), labels
 
 
 def _from_edges(edges: pd.DataFrame, name: str, labels: pd.Index | None) -> tuple[pd.Index, Any]:
-    labels = _edge_labels(edges) if labels is None else labels
-    source, target = (labels.get_indexer(edges[end].tolist()) for end in ("source", "target"))
+    codes, listed = _edge_ends(edges)
+    source, target = codes if labels is None else labels.get_indexer(listed)[codes]
+    labels = listed if labels is None else labels
     repeated = pd.Index(source * len(labels) + target).duplicated()
     if repeated.any():
         first = np.argmax(repeated)
@@ -193,6 +201,12 @@ def _from_polygons(polygons: Any, layout: Layout) -> tuple[pd.Index, Any]:
 def adjacency_orders(flows: sparse.csr_array, max_order: int | None) -> sparse.csr_array:
     """Return the number of steps from each unit to every other that it reaches in ``max_order``."""
     n_units = flows.shape[0]
+    if n_units <= _SEARCH_ALL_PAIRS_UP_TO:
+        limit = np.inf if max_order is None else max_order
+        steps = csgraph.dijkstra(
+            sparse.csr_matrix(flows.toarray() > 0), unweighted=True, limit=limit
+        )
+        return sparse.csr_array(np.nan_to_num(steps, posinf=0).astype(np.int32))
     step = sparse.csr_array(flows > 0)
     orders = sparse.csr_array((n_units, n_units), dtype=np.int32)
     reached = frontier = sparse.eye_array(n_units, dtype=bool, format="csr")

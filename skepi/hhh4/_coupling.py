@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,16 +30,28 @@ class _Edges:
         totals = np.bincount(self.place, factors.data, n_units * self.n_orders)
         self.totals = totals.reshape(n_units, self.n_orders)
 
+    def _flows(self, table: Array) -> Array:
+        if table.shape != self.totals.shape:
+            table = np.broadcast_to(table, self.totals.shape)
+        return self.factors.data * table.ravel()[self.place]
+
     def matrix(self, table: Array) -> Any:
         """Return the flows by target and source, given weights by source and order."""
-        factors = self.factors
-        data = factors.data * np.broadcast_to(table, self.totals.shape).ravel()[self.place]
-        return sparse.csr_array((data, factors.indices, factors.indptr), shape=factors.shape)
+        pattern = (self.factors.indices, self.factors.indptr)
+        return sparse.csr_array((self._flows(table), *pattern), shape=self.factors.shape)
 
     def operator(self, table: Array) -> Any:
         """Return `matrix` in whichever form multiplies faster."""
-        matrix = self.matrix(table)
-        return matrix.toarray() if matrix.nnz > 0.08 * matrix.shape[0] ** 2 else matrix
+        n_units = len(self.totals)
+        if len(self.place) < 0.08 * n_units**2:
+            return self.matrix(table)
+        dense = np.zeros((n_units, n_units))
+        dense[self._targets, self.factors.indices] = self._flows(table)
+        return dense
+
+    @cached_property
+    def _targets(self) -> Array:
+        return np.arange(len(self.totals)).repeat(np.diff(self.factors.indptr))
 
 
 @dataclass
@@ -114,7 +127,9 @@ def _read_by(graph: Any, name: str, column: Hashable | None, panel: Panel) -> tu
 
 
 def _by_unit(matrix: Any, node: Array) -> sparse.csr_array:
-    return sparse.csr_array(sparse.csr_array(matrix)[node][:, node])
+    matrix = sparse.csr_array(matrix)
+    same = np.array_equal(node, np.arange(matrix.shape[0]))
+    return matrix if same else sparse.csr_array(matrix[node][:, node])
 
 
 def _ranks(flows: sparse.csr_array, weights: _EstimatedWeights, place: Array) -> sparse.csr_array:

@@ -19,6 +19,14 @@ class Driver:
     first: dict[int, Array] = field(default_factory=dict)
     second: dict[tuple[int, int], Array] = field(default_factory=dict)
 
+    def of(self, units: slice) -> "Driver":
+        """Return the rows of some units."""
+        return Driver(
+            self.value[units],
+            {a: values[units] for a, values in self.first.items()},
+            {ab: values[units] for ab, values in self.second.items()},
+        )
+
     def arrays(self) -> list[Array]:
         """List the values and every derivative."""
         return [self.value, *self.first.values(), *self.second.values()]
@@ -64,7 +72,7 @@ class Drivers:
         value, first, second = self.lags.weights(theta)
 
         def combine(weights: Array) -> Array:
-            return np.tensordot(weights, self._lagged, 1)
+            return np.einsum("l,lit->it", weights, self._lagged)
 
         pairs = combinations_with_replacement(range(len(theta)), 2)
         return Driver(

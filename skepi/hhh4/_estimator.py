@@ -200,7 +200,7 @@ class HHH4Regressor(RecursiveEstimator):
 
     def _publish(self, fit: Fit, panel: Panel) -> None:
         values, slopes = fit.reported()
-        position, variances = fit.directory["position"].to_numpy(), fit.variances()
+        position, variances = fit.directory["position"].to_numpy(), fit.variances
         self.coef_ = pd.Series(values, fit.directory.index)
         errors = slopes * np.sqrt(np.append(variances, np.inf)[position])
         self.std_errors_ = pd.Series(errors, fit.directory.index)

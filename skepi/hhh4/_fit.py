@@ -60,15 +60,19 @@ class Fit:
                 return factor
             damping *= 10
 
-    def variances(self, damping: float = MIN_DAMPING) -> Array:
-        """Return the variance of each entry of `actual`."""
+    @cached_property
+    def variances(self) -> Array:
+        """The variance of each entry of `actual`."""
+        return self._variances(MIN_DAMPING)
+
+    def _variances(self, damping: float) -> Array:
         inverse = self.factor(damping).inverse_blocks().rescaled(self.scale.T)
         return np.abs(join(inverse.shared.diagonal(), inverse.local.diagonal(axis1=1, axis2=2)))
 
     @cached_property
     def at_limit(self) -> Array:
         """Marks the entries of `actual` about which the likelihood has gone flat."""
-        return self.variances() > 2 * self.variances(self.limit_damping) + 1e-12
+        return self.variances > 2 * self._variances(self.limit_damping) + 1e-12
 
     def draw(self, n_draws: int, order: Array, rng: np.random.Generator) -> Array:
         """Draw `actual` from its normal approximation, as rows; estimates at a limit stay."""

@@ -12,29 +12,11 @@ from scipy import special
 
 from skepi import _negbin
 from skepi._validation import Array
+from skepi.hhh4._component import Block, Component, write_products
 from skepi.hhh4._drivers import Driver, Drivers
 
 # Units are taken in chunks of about this many cells, whose temporaries stay in the cache.
-_CHUNK_CELLS = 8192
-
-
-@dataclass
-class Component:
-    """A log-linear rate: its design (units, slots, periods) and offset (units, periods).
-
-    The period axis has length 1 where nothing changes over time.
-    """
-
-    name: str
-    slots: slice
-    design: Array
-    offset: Array
-
-    def rate(self, coefficients: Array, units: slice = slice(None)) -> Array:
-        """Return the rate of some units, given all coefficients as (units, slots)."""
-        predictor = (coefficients[units, None, self.slots] @ self.design[units])[:, 0]
-        predictor += self.offset[units]
-        return np.exp(predictor, out=predictor)
+_CHUNK_CELLS = 16_000
 
 
 @dataclass
@@ -55,16 +37,17 @@ class Likelihood:
         counts: Array,
         components: list[Component],
         drivers: Drivers,
-        n_driver_slots: int,
+        driver_slots: range,
         dispersion_group: Array | None,
     ) -> None:
         """Take counts as (units, periods), zero where not fitted; no groups means Poisson."""
         self.counts, self.components, self.drivers = counts, components, drivers
-        first = components[-1].slots.stop
-        self.driver_slots = slice(first, first + n_driver_slots)
-        self.n_mean_slots = first + n_driver_slots
+        self.driver_slots = slice(driver_slots.start, driver_slots.stop)
+        self._driver_blocks = [
+            [Block(np.array([slot]), np.ones((1, 1, 1)))] for slot in driver_slots
+        ]
         self.overdispersed = dispersion_group is not None
-        self.n_slots = self.n_mean_slots + self.overdispersed
+        self.n_slots = driver_slots.stop + self.overdispersed
         size = max(_CHUNK_CELLS // counts.shape[1], 1)
         self._chunks = [slice(start, start + size) for start in range(0, len(counts), size)]
         self._positive = [np.flatnonzero(counts[chunk]) for chunk in self._chunks]
@@ -117,14 +100,25 @@ class Likelihood:
         units: slice,
         positive: Array,
     ) -> None:
-        counts = self.counts[units]
+        counts, gradient, information = (
+            self.counts[units],
+            result.gradient[units],
+            result.information[units],
+        )
+        own = [drivers[component.name].of(units) for component in self.components]
         rates = [component.rate(coefficients, units) for component in self.components]
-        mean, jacobian = self._mean_and_jacobian(rates, drivers, units)
-        gradient, information = result.gradient[units], result.information[units]
+        # The mean's derivative in a slot is the slot's column times one of these parts.
+        parts = [rate * driver.value for rate, driver in zip(rates, own, strict=True)]
+        mean = sum(parts[1:], parts[0])
+        for a in range(len(self._driver_blocks)):
+            terms = [rate * d.first[a] for rate, d in zip(rates, own, strict=True) if a in d.first]
+            parts.append(sum(terms[1:], terms[0]))
+        blocks = [component.blocks for component in self.components] + self._driver_blocks
+
+        mixed = None
         if self.overdispersed:
             psi = np.exp(coefficients[units, -1:])
             value, slope, bend, mixed = _negbin_terms(counts, mean, psi, gradient, information)
-            information[:, -1, :-1] = information[:, :-1, -1] = _sum_over_time(jacobian, mixed)
         else:
             value, slope, bend = -mean.sum(), np.full(mean.shape, -1.0), np.zeros(mean.shape)
         # Only cells with cases have a y log(mean) term, and in surveillance data they are few.
@@ -133,52 +127,32 @@ class Likelihood:
         slope.ravel()[positive] += cases / their_mean
         bend.ravel()[positive] += cases / their_mean**2
 
-        slots = slice(self.n_mean_slots)
-        gradient[:, slots] = _sum_over_time(jacobian, slope)
-        information[:, slots, slots] = (jacobian * bend[:, None]) @ jacobian.swapaxes(1, 2)
-        for component, rate in zip(self.components, rates, strict=True):
-            self._subtract_curvature(
-                information, component, drivers[component.name], slope * rate, units
-            )
-
-    def _mean_and_jacobian(
-        self, rates: list[Array], drivers: dict[str, Driver], units: slice
-    ) -> tuple[Array, Array]:
-        n_units, n_periods = self.counts[units].shape
-        mean = np.zeros((n_units, n_periods))
-        jacobian = np.empty((n_units, self.n_mean_slots, n_periods))
-        jacobian[:, self.driver_slots] = 0
-        for component, rate in zip(self.components, rates, strict=True):
-            driver = drivers[component.name]
-            part = rate * driver.value[units]
-            mean += part
-            np.multiply(component.design[units], part[:, None], out=jacobian[:, component.slots])
-            for a, values in driver.first.items():
-                jacobian[:, self.driver_slots.start + a] += rate * values[units]
-        return mean, jacobian
-
-    def _subtract_curvature(
-        self, information: Array, component: Component, driver: Driver, weight: Array, units: slice
-    ) -> None:
-        """Subtract the slope times the second derivatives of one component's mean."""
-        design, own, shift = component.design[units], component.slots, self.driver_slots.start
-
-        def weighted(values: Array) -> Array:
-            if design.shape[2] == 1:
-                return design * np.einsum("it,it->i", weight, values[units])[:, None, None]
-            return design * (weight * values[units])[:, None]
-
-        information[:, own, own] -= weighted(driver.value) @ design.swapaxes(1, 2)
-        for a, values in driver.first.items():
-            information[:, own, shift + a] -= weighted(values).sum(axis=2)
-            information[:, shift + a, own] = information[:, own, shift + a]
-        for (a, b), values in driver.second.items():
-            information[:, shift + a, shift + b] -= np.einsum("it,it->i", weight, values[units])
-            information[:, shift + b, shift + a] = information[:, shift + a, shift + b]
+        for a, part in enumerate(parts):
+            pull, bent = slope * part, bend * part
+            for block in blocks[a]:
+                gradient[:, block.span] = block.sums(pull, units)
+                if mixed is not None:
+                    sums = block.sums(mixed * part, units)
+                    information[:, -1, block.span] = information[:, block.span, -1] = sums
+            for b in range(a, len(parts)):
+                weights = bent * parts[b]
+                if a == b < len(own):
+                    weights -= pull
+                elif b >= len(own):
+                    for curvature in _second_derivatives(a, b, rates, own):
+                        weights -= slope * curvature
+                write_products(information, blocks[a], blocks[b], weights, units)
 
 
-def _sum_over_time(jacobian: Array, weights: Array) -> Array:
-    return (jacobian @ weights[:, :, None])[:, :, 0]
+def _second_derivatives(a: int, b: int, rates: list[Array], drivers: list[Driver]) -> list[Array]:
+    """List the terms of part ``a``'s derivative in the lag or weight parameter of part ``b``."""
+    b -= len(rates)
+    if a < len(rates):
+        return [rates[a] * drivers[a].first[b]] if b in drivers[a].first else []
+    pair = (a - len(rates), b)
+    return [
+        rate * d.second[pair] for rate, d in zip(rates, drivers, strict=True) if pair in d.second
+    ]
 
 
 def _negbin_terms(

@@ -14,10 +14,11 @@ from skepi._panel.panel import Panel
 from skepi._rank import sweep
 from skepi._tables import as_categorical
 from skepi._validation import Array
+from skepi.hhh4._component import Component, write_products
 from skepi.hhh4._coupling import Coupling
 from skepi.hhh4._drivers import Drivers
 from skepi.hhh4._lags import Lags
-from skepi.hhh4._likelihood import Component, Likelihood
+from skepi.hhh4._likelihood import Likelihood
 from skepi.hhh4._objective import Geometry
 from skepi.hhh4._parameters import Parameters
 
@@ -82,11 +83,10 @@ class Predictor:
     def component(self, matrices: Matrices, n_units: int, first: int) -> Component:
         """Arrange matrices given unit by unit, from period ``first`` on."""
         offset = matrices.offset.reshape(n_units, -1)
-        design = self.columns(matrices).reshape(-1, *offset.shape).swapaxes(0, 1)[:, :, first:]
-        offset = offset[:, first:]
-        if (offset == offset[:, :1]).all() and (design == design[:, :, :1]).all():
-            design, offset = design[:, :, :1], offset[:, :1]
-        return Component(self.name, self.slots, np.ascontiguousarray(design), offset.copy())
+        columns = self.columns(matrices).reshape(-1, *offset.shape)
+        return Component.arrange(
+            self.name, self.first_slot, columns[:, :, first:], offset[:, first:]
+        )
 
 
 @dataclass
@@ -141,18 +141,19 @@ class Model:
         counts = np.where(usable, panel.counts, 0)[self.lags.lags[-1] :].T.copy()
         drivers = Drivers(panel.counts, usable, self.lags, self.coupling)
         group = None if self.dispersion is None else self.dispersion.codes.astype(np.intp)
-        return Likelihood(counts, components, drivers, len(self.driver_slots), group)
+        return Likelihood(counts, components, drivers, self.driver_slots, group)
 
     def geometry(self, components: list[Component], usable: Array) -> Geometry:
         """Decide which slots are parameters: all but those that others explain."""
         fitted = usable[self.lags.lags[-1] :].T
+        share = fitted / fitted.shape[1]
         gram = np.tile(np.eye(self.n_slots), (len(self.units), 1, 1))
         shared: list[int] = []
         local: list[int] = []
         active = [np.empty((len(self.units), 0), dtype=bool)]
         for predictor, component in zip(self.predictors, components, strict=True):
-            own = _mean_products(component.design, fitted)
-            gram[:, predictor.slots, predictor.slots] = own
+            write_products(gram, component.blocks, component.blocks, share, slice(None))
+            own = gram[:, predictor.slots, predictor.slots]
             keep_shared, keep_local = _independent_columns(predictor, own)
             shared += np.array(predictor.shared)[keep_shared].tolist()
             local += predictor.by_unit
@@ -211,13 +212,6 @@ def dispersion_groups(dispersion: Hashable, panel: Panel) -> pd.Categorical:
             f"of {MAX_GROUPS:,}. Merge some, or use dispersion='unit'."
         )
     return groups
-
-
-def _mean_products(design: Array, fitted: Array) -> Array:
-    if design.shape[2] == 1:
-        return design @ design.swapaxes(1, 2) * fitted.mean(axis=1)[:, None, None]
-    masked = design if fitted.all() else design * fitted[:, None]
-    return masked @ masked.swapaxes(1, 2) / fitted.shape[1]
 
 
 def _independent_columns(predictor: Predictor, gram: Array) -> tuple[Array, Array]:

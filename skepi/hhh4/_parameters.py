@@ -1,6 +1,7 @@
 """How the parameter vector fills each unit's slots."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class Parameters:
     n_random: int
     group: Array | None
 
-    @property
+    @cached_property
     def n_shared(self) -> int:
         """The number of parameters that are not local."""
         return len(self.shared_slots) + (0 if self.group is None else int(self.group.max()) + 1)

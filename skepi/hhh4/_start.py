@@ -25,9 +25,8 @@ def start_vector(model: Model, likelihood: Likelihood, geometry: Geometry) -> Ar
         peak = component.offset.max()
         exposure = (np.exp(component.offset - peak) * drivers[component.name].value).sum()
         level = np.log(cases / exposure) - peak if exposure > 0 else -peak
-        weight = fitted if component.design.shape[2] > 1 else fitted.sum(axis=1, keepdims=True)
-        sums = (component.design @ weight[:, :, None])[:, :, 0] / fitted.shape[1]
-        coefficients[:, component.slots] = level * sums
+        for block in component.blocks:
+            coefficients[:, block.slots] = level * block.sums(fitted, slice(None)) / fitted.shape[1]
     coefficients[:, model.driver_slots] = theta
     if model.dispersion is not None:
         coefficients[:, -1] = np.log(_rough_overdispersion(likelihood.counts, drivers["ar"].value))

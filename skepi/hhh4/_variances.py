@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skepi._arrow import ArrowFactor
 from skepi._optimize import Optimum, maximize
 from skepi._validation import Array
 from skepi.hhh4._objective import Expansion, Geometry, Objective, expansion_of
@@ -39,16 +40,21 @@ def marginal(geometry: Geometry, expansion: Expansion, root: Array) -> Marginal 
     factor = geometry.factor(information, scale)
     if not factor.positive_definite:
         return None
-    fixed = geometry.transform(expansion.at, geometry.scale(0 * root))
-    slope_at_fixed = expansion.gradient + information.dot(expansion.at - fixed)
-    pull = geometry.transform(slope_at_fixed, scale.T)
-    move = factor.solve(pull)
-    slope = slope_at_fixed - information.dot(geometry.transform(move, scale))
+    mode = _mode(geometry, expansion, scale, factor)
+    slope = expansion.gradient + information.dot(expansion.at - geometry.transform(mode, scale))
     inverse = factor.inverse_blocks()
-    gradient = information.split(slope)[1].T @ information.split(move)[1]
+    gradient = information.split(slope)[1].T @ information.split(mode)[1]
     gradient -= (information.local @ scale @ inverse.local).sum(axis=0)
     gradient -= (information.cross @ inverse.cross.swapaxes(1, 2)).sum(axis=0)
-    return Marginal(gradient[random, random], fixed + move)
+    return Marginal(gradient[random, random], mode)
+
+
+def _mode(geometry: Geometry, expansion: Expansion, scale: Array, factor: ArrowFactor) -> Array:
+    """Return the standardised parameters that maximise the penalised expansion."""
+    fixed = expansion.at.copy()
+    geometry.parameters.split(fixed)[1][:, geometry.parameters.random] = 0
+    slope = expansion.gradient + expansion.information.dot(expansion.at - fixed)
+    return fixed + factor.solve(geometry.transform(slope, scale.T))
 
 
 def fit_variances(objective: Objective, start: Array, free: Array) -> tuple[Objective, Optimum]:
@@ -64,7 +70,7 @@ def fit_variances(objective: Objective, start: Array, free: Array) -> tuple[Obje
         if here is None:
             break
         previous, residual = residual, here.gradient[free]
-        if curvature is None or residual @ residual > 0.1 * previous @ previous:
+        if curvature is None or residual @ residual > 0.5 * previous @ previous:
             curvature = _curvature(objective, inner, here, free)
         else:  # Broyden's update
             curvature += np.outer(previous - residual - curvature @ step, step) / (step @ step)
@@ -90,11 +96,12 @@ def _moved(objective: Objective, free: Array, step: Array) -> Objective:
 def _next_start(objective: Objective, expansion: Expansion, mode: Array) -> Array:
     """Predict the new mode from the old expansion, unless that means a leap."""
     geometry = objective.geometry
-    ahead = marginal(geometry, expansion, objective.root)
-    if ahead is None:
+    scale = geometry.scale(objective.root)
+    factor = geometry.factor(expansion.information, scale)
+    if not factor.positive_definite:
         return mode
-    leap = geometry.length(geometry.transform(ahead.mode - mode, geometry.scale(objective.root)))
-    return mode + (ahead.mode - mode) / max(leap, 1)
+    move = _mode(geometry, expansion, scale, factor) - mode
+    return mode + move / max(geometry.length(geometry.transform(move, scale)), 1)
 
 
 def _curvature(objective: Objective, inner: Optimum, here: Marginal, free: Array) -> Array:

@@ -51,7 +51,7 @@ MODELS = {
     "correlated": {
         "endemic": "1 + ri(corr=True)",
         "autoregressive": "1 + ri()",
-        "neighborhood": "0 + t + ri(corr=True)",
+        "neighborhood": "0 + offset(-2) + ri(corr=True)",
     },
     "car": {
         "endemic": "1 + ri('car')",

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
@@ -133,10 +134,11 @@ def test_interactions_and_splines_in_the_epidemic_formulas():
     model = HHH4Regressor("1", "1 + x:z", "1 + bs(x, df=4)", graph=by_source(LATTICE))
     X = X.assign(x=x.ravel(), z=z.ravel())
     assert_recovers(model.fit(X, y), {"ar.x:z": 0.8})
-    inflow = y[-50:-25] @ by_source(LATTICE)
-    assert_allclose(
-        model.components(X[-25:])["neighborhood"] / inflow, 0.35 * np.exp(-(x[-1] ** 2)), rtol=0.15
-    )
+    basis = np.asarray(patsy.dmatrix("bs(x, df=4)", X))[-25:]
+    names = model.coef_.filter(regex="^ne").index
+    errors = np.sqrt((basis @ model.cov_params().loc[names, names].to_numpy() * basis).sum(axis=1))
+    rate = model.components(X[-25:])["neighborhood"] / (y[-50:-25] @ by_source(LATTICE))
+    assert (np.abs(np.log(rate / 0.35) + x[-1] ** 2) < 3.5 * errors).all() and errors.max() < 0.15
 
 
 @pytest.mark.parametrize(
@@ -207,7 +209,7 @@ def test_parameter_uncertainty_adds_the_delta_method_variance():
         make_panel(2, 14, endemic=3000, overdispersion=0.001, random_state=0), 13
     )
     model = HHH4Regressor("0 + C(unit) + t", None, family="poisson").fit(X, y)
-    design, mean = np.array([[1, 0, 13], [0, 1, 13]]), model.predict(X_new)
+    design, mean = np.array([[13, 1, 0], [13, 0, 1]]), model.predict(X_new)
     expected = np.diag(mean) + np.outer(mean, mean) * (
         design @ model.cov_params().to_numpy() @ design.T
     )

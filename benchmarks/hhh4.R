@@ -1,0 +1,60 @@
+# Times one hhh4 job. Prints the median seconds, and the log-likelihood or mean log score.
+suppressMessages(library(surveillance))
+job <- commandArgs(TRUE)[1]
+data("measlesWeserEms")
+data("fluBYBW")
+
+measles <- function(random) {
+  counts <- measlesWeserEms
+  pop <- population(counts)
+  if (!random) {
+    return(hhh4(counts, list(
+      end = list(f = addSeason2formula(~ 1 + t, period = 52), offset = pop), ar = list(f = ~1),
+      ne = list(f = ~1, weights = neighbourhood(counts) == 1), family = "NegBin1"
+    )))
+  }
+  S <- matrix(1 - counts@map@data$vacc1.2004, nrow(counts), ncol(counts), byrow = TRUE)
+  hhh4(counts, list(
+    end = list(f = addSeason2formula(~ -1 + t + log(S) + ri(), period = 52), offset = pop),
+    ar = list(f = ~ -1 + ri()),
+    ne = list(f = ~ -1 + log(pop) + ri(), weights = W_powerlaw(maxlag = 5)),
+    family = "NegBin1", data = list(S = S, pop = pop)
+  ))
+}
+
+# Adjacency orders are prepared outside the timing; skepi derives them inside its own.
+ordered <- fluBYBW
+neighbourhood(ordered) <- nbOrder(neighbourhood(fluBYBW), Inf)
+shares <- neighbourhood(fluBYBW) / rowSums(neighbourhood(fluBYBW))
+
+influenza <- function(end = ~ 1 + I((t - 208) / 100), ne = ~1, weights = shares, counts = fluBYBW) {
+  pop <- population(counts)
+  hhh4(counts, list(
+    end = list(f = addSeason2formula(end, S = 3, period = 52), offset = pop), ar = list(f = ~1),
+    ne = list(f = ne, weights = weights), family = "NegBin1", data = list(pop = pop)
+  ))
+}
+
+# Given the full fit, which is not timed, R may start every refit from its estimates.
+rolling <- function(fit, first, last) function() {
+  forecasts <- oneStepAhead(fit, c(first, last), "rolling", "final", verbose = FALSE)
+  list(loglikelihood = mean(scores(forecasts, which = "logs", individual = TRUE)))
+}
+
+set.seed(1)
+run <- switch(job,
+  measles_basic = function() measles(FALSE),
+  measles_random = function() measles(TRUE),
+  influenza_basic = influenza,
+  influenza_powerlaw = function() {
+    influenza(ne = ~ 1 + log(pop), weights = W_powerlaw(max(neighbourhood(ordered))), counts = ordered)
+  },
+  influenza_random = function() {
+    influenza(~ -1 + I((t - 208) / 100) + ri(corr = "all"), ~ -1 + ri(corr = "all"))
+  },
+  backtest_measles_random = rolling(measles(TRUE), 65, 77),
+  backtest_influenza_basic = rolling(influenza(), 390, 415)
+)
+seconds <- system.time(result <- run())[["elapsed"]]
+if (seconds < 5) seconds <- median(replicate(5, system.time(run())[["elapsed"]]))
+cat(seconds, format(result$loglikelihood, digits = 12), "\n")

@@ -1,0 +1,35 @@
+"""The code in the README, the docs and examples/ runs."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CODE = {
+    page.name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES
+}
+
+# What each example must print: figures of the papers, where it reproduces one.
+EXPECTED = {
+    "measles_demo.py": ["Grid search", "Coefficients", "Rolling scores", "Four-week forecast"],
+    "measles_vignette.py": ["2479", "[1887, 1882, 1881]", "-868.63", "1.110  0.763  2.349  7.08"],
+}
+
+
+@pytest.mark.parametrize("page", [name for name, blocks in CODE.items() if blocks])
+def test_code_in_pages(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in CODE[page]:
+        exec(block, namespace)
+    assert len(namespace) > 1
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*.py")))
+def test_examples(name, capsys):
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert [text for text in EXPECTED[name] if text not in printed] == []
