@@ -27,7 +27,7 @@ def timed(job, repeats=5):
 def run_r(script, *arguments):
     """Run an R adapter, which prints its figures on its last line."""
     command = ["Rscript", str(HERE / script), *map(str, arguments)]
-    done = subprocess.run(command, env=ONE_CORE, capture_output=True, text=True)
+    done = subprocess.run(command, cwd=HERE.parent, env=ONE_CORE, capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
     return [float(word) for word in done.stdout.splitlines()[-1].split()]

@@ -2,7 +2,8 @@
 
 from skepi._delegation import predict_distribution
 from skepi.hhh4 import HHH4Regressor
+from skepi.twinstim import TwinstimPointProcess
 
 __version__ = "0.1.0"
 
-__all__ = ["HHH4Regressor", "predict_distribution"]
+__all__ = ["HHH4Regressor", "TwinstimPointProcess", "predict_distribution"]

@@ -215,3 +215,29 @@ def as_categorical(column: Column) -> pd.Categorical:
     if isinstance(column, np.ndarray) and (column == np.round(column)).all():
         column = column.astype(np.int64)
     return pd.Categorical(column).remove_unused_categories()
+
+
+def append_column(name: Hashable, old: Column, new: Column) -> Column:
+    """Put a later table's values after those of the fit, whose levels keep their order."""
+    if isinstance(old, np.ndarray):
+        if not isinstance(new, np.ndarray):
+            raise ValueError(
+                f"Column {show(name)} held numbers in the fit, but now holds labels such as "
+                f"{show(new[0])}. Convert it with pandas.to_numeric."
+            )
+        return np.concatenate([old, new])
+    new = pd.Categorical(new)
+    levels = old.categories.append(new.categories[~new.categories.isin(old.categories)])
+    codes = levels.get_indexer(new.categories)[new.codes]
+    return pd.Categorical.from_codes(np.concatenate([old.codes, codes]), levels)
+
+
+def polygon_labels(polygons: Any, unit_name: Any) -> pd.Index:
+    """Return the unit ids of a GeoDataFrame: a column named like the unit, the index or "id"."""
+    if polygons.ndim == 2:
+        names = [name for name in (unit_name, "unit") if has_column(polygons, name)]
+        if not names and "id" in polygons.columns and isinstance(polygons.index, pd.RangeIndex):
+            names = ["id"]
+        if names and names[0] in polygons.columns:
+            return pd.Index(polygons[names[0]].tolist())
+    return pd.Index(polygons.index.tolist())

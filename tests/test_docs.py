@@ -14,6 +14,9 @@ CODE = {
 
 # What each example must print: figures of the papers, where it reproduces one.
 EXPECTED = {
+    "imd_vignette.py": [
+        "19166, 'Gaussian': 18967, 'exponential': 18949, 'power law': 18940, 'step': 18933"
+    ],
     "measles_demo.py": ["Grid search", "Coefficients", "Rolling scores", "Four-week forecast"],
     "measles_vignette.py": ["2479", "[1887, 1882, 1881]", "-868.63", "1.110  0.763  2.349  7.08"],
 }

@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
+from skepi._estimator import forget_fit, record_features
 from skepi._formula.parse import Formula
 from skepi._panel.counts import as_counts_table
 from skepi._panel.designs import resolve_formulas
@@ -68,7 +69,7 @@ class CountEstimator(Stored, RegressorMixin, BaseEstimator, ABC):
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_panel")
+        return hasattr(self, "n_features_in_")
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model.
@@ -87,8 +88,7 @@ class CountEstimator(Stored, RegressorMixin, BaseEstimator, ABC):
         return self._fit_after(None, X, y)
 
     def _fit_after(self, earlier: Any, X: Any, y: Any) -> Self:
-        for name in [name for name in vars(self) if name.endswith("_") or name == "_panel"]:
-            delattr(self, name)
+        forget_fit(self)
         formulas = self._formulas()
         as_counts_table(y, type(self).__name__)
         X = to_pandas(X)
@@ -98,9 +98,7 @@ class CountEstimator(Stored, RegressorMixin, BaseEstimator, ABC):
         panel = Panel.from_rows(layout, rows, columns)
         with one_thread():
             self._fit_panel(panel, formulas, earlier)
-        self.n_features_in_ = rows.frame.shape[1]
-        if is_labelled(X) and all(isinstance(name, str) for name in X.columns):
-            self.feature_names_in_ = np.asarray(X.columns, dtype=object)
+        record_features(self, X, rows.frame)
         self._panel = panel
         return self
 

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 
 from skepi._panel.calendar import Calendar
 from skepi._panel.layout import Layout
-from skepi._tables import factorize, has_column, match_labels, read_numbers, to_pandas
+from skepi._tables import factorize, match_labels, polygon_labels, read_numbers, to_pandas
 from skepi._validation import Array, show, show_some
 
 MAX_PAIRS = 25_000_000
@@ -169,17 +169,6 @@ def _from_square(table: pd.DataFrame, name: str) -> tuple[pd.Index, Any]:
     problem = f"These rows of the {name} have no column"
     order = match_labels(rows, columns, problem, "Label both axes with the unit ids.")
     return rows, table.to_numpy(dtype=float, na_value=np.nan)[:, order]
-
-
-def polygon_labels(polygons: Any, unit_name: Any) -> pd.Index:
-    """Return the unit ids of a GeoDataFrame: a column named like the unit, the index or "id"."""
-    if polygons.ndim == 2:
-        names = [name for name in (unit_name, "unit") if has_column(polygons, name)]
-        if not names and "id" in polygons.columns and isinstance(polygons.index, pd.RangeIndex):
-            names = ["id"]
-        if names and names[0] in polygons.columns:
-            return pd.Index(polygons[names[0]].tolist())
-    return pd.Index(polygons.index.tolist())
 
 
 def _from_polygons(polygons: Any, layout: Layout) -> tuple[pd.Index, Any]:

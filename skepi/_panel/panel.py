@@ -8,7 +8,7 @@ import pandas as pd
 
 from skepi._formula.factor import Scope
 from skepi._panel.layout import Layout, Rows
-from skepi._tables import Column, get_column, read_covariate
+from skepi._tables import Column, append_column, get_column, read_covariate
 from skepi._validation import Array, show
 
 MAX_CELLS = 50_000_000
@@ -70,7 +70,9 @@ class Panel:
         new = _read_columns(rows, self.columns)
         n_old = len(next(iter(self.columns.values()), ()))
         panel.row[cell] = n_old + rows.per_cell(np.arange(len(rows.frame)))
-        panel.columns = {name: _append(name, old, new[name]) for name, old in self.columns.items()}
+        panel.columns = {
+            name: append_column(name, old, new[name]) for name, old in self.columns.items()
+        }
         if rows.counts is not None:
             known = ~np.isnan(rows.counts)
             cell = (cell[0][known], cell[1][known])
@@ -189,17 +191,3 @@ def carry_forward(counts: Array) -> Array:
 
 def _read_columns(rows: Rows, names: Iterable[Hashable]) -> dict[Hashable, Column]:
     return {name: read_covariate(get_column(rows.frame, name, "The model")) for name in names}
-
-
-def _append(name: Hashable, old: Column, new: Column) -> Column:
-    if isinstance(old, np.ndarray):
-        if not isinstance(new, np.ndarray):
-            raise ValueError(
-                f"Column {show(name)} held numbers in the fit, but now holds labels such as "
-                f"{show(new[0])}. Convert it with pandas.to_numeric."
-            )
-        return np.concatenate([old, new])
-    new = pd.Categorical(new)
-    levels = old.categories.append(new.categories[~new.categories.isin(old.categories)])
-    codes = levels.get_indexer(new.categories)[new.codes]
-    return pd.Categorical.from_codes(np.concatenate([old.codes, codes]), levels)

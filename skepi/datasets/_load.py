@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from shapely.geometry import shape
 from sklearn.utils import Bunch
 
 _DATA = Path(__file__).parent / "data"
@@ -28,6 +29,17 @@ X      time (weeks from 0), unit (district key), name, population and pop_fracti
 y      reported cases
 graph  the adjacent districts, each pair in both directions
 map    the districts, in schematic coordinates
+"""
+
+_IMD = """\
+Invasive meningococcal disease in Germany: 636 cases, 2002-2008.
+
+X       time (days from the start of 2002), x and y (km, ETRS89 LAEA), tile (district key), type
+        (finetype B or C), sex (5 missing) and agegrp (1 missing). Ties are broken in time, x and y;
+        x_raw and y_raw are the postcode centroids
+grid    84 months by 413 districts: start, stop, tile, area (square km) and popdensity
+region  Germany, as a shapely polygon
+tiles   the districts, as a GeoDataFrame
 """
 
 
@@ -65,9 +77,12 @@ class _LazyMap:
     def read(self) -> Any:
         import geopandas
 
-        features = json.loads(gzip.decompress((_DATA / self.file).read_bytes()))
-        polygons = geopandas.GeoDataFrame.from_features(features, crs=self.crs)
+        polygons = geopandas.GeoDataFrame.from_features(_features(self.file), crs=self.crs)
         return polygons.set_index("id").rename_axis(self.index)
+
+
+def _features(file: str) -> Any:
+    return json.loads(gzip.decompress((_DATA / file).read_bytes()))["features"]
 
 
 def _table(folder: str, name: str) -> pd.DataFrame:
@@ -125,3 +140,23 @@ def load_influenza(*, return_X_y: bool = False) -> Any:
         As for `load_measles`.
     """
     return _load_panel("influenza", _INFLUENZA, None, return_X_y)
+
+
+def load_imd() -> Dataset:
+    """Load 636 cases of invasive meningococcal disease in Germany, 2002-2008.
+
+    Returns
+    -------
+    Dataset
+        The events ``X``, the ``grid``, ``region`` and ``tiles`` that `TwinstimPointProcess` takes,
+        and ``DESCR``, which has the columns, the sources and the data's own licence.
+    """
+    events = _table("imd", "events")
+    events["agegrp"] = pd.Categorical(events["agegrp"], ["[0,3)", "[3,19)", "[19,Inf)"])
+    return Dataset(
+        X=events,
+        grid=_table("imd", "grid"),
+        region=shape(_features("imd/region.geojson.gz")[0]["geometry"]),
+        tiles=_LazyMap("imd/tiles.geojson.gz", "tile"),
+        DESCR=_describe(_IMD),
+    )

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from skepi._estimator import warn_not_converged
 from skepi._formula.parse import Formula, parse_formula
 from skepi._panel.base import DEFAULT_QUANTILES, usable_cells
 from skepi._panel.panel import Panel
@@ -17,7 +17,6 @@ from skepi._panel.recursive import RecursiveEstimator
 from skepi._rank import warn_at_limit, warn_collinear
 from skepi._summary import Summary, wald_table
 from skepi._validation import Array, check_choice
-from skepi.exceptions import _warn
 from skepi.hhh4 import _report
 from skepi.hhh4._coupling import Coupling, Weights
 from skepi.hhh4._dynamics import PlugInDynamics, UncertainDynamics
@@ -231,10 +230,8 @@ class HHH4Regressor(RecursiveEstimator):
         if fit.converged:
             warn_at_limit(fit.directory.index[np.append(fit.at_limit, False)[position]].tolist())
         else:
-            _warn(
-                f"HHH4Regressor did not converge in {fit.n_iter} iterations; converged_ is False. "
-                "Drop the terms with the largest standard errors, or fit more periods.",
-                ConvergenceWarning,
+            warn_not_converged(
+                self, "Drop the terms with the largest standard errors, or fit more periods."
             )
 
     def _dynamics(

@@ -3,5 +3,6 @@
 from skepi.model_selection._backtest import backtest
 from skepi.model_selection._result import BacktestResult
 from skepi.model_selection._split import PanelTimeSeriesSplit
+from skepi.model_selection._stepwise import stepwise
 
-__all__ = ["BacktestResult", "PanelTimeSeriesSplit", "backtest"]
+__all__ = ["BacktestResult", "PanelTimeSeriesSplit", "backtest", "stepwise"]

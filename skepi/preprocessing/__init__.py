@@ -2,5 +2,20 @@
 
 from skepi.preprocessing._aggregate import aggregate_graph, aggregate_panel
 from skepi.preprocessing._complete import complete_panel, week_start
+from skepi.preprocessing._events import (
+    break_ties,
+    count_infectives,
+    events_to_panel,
+    source_distances,
+)
 
-__all__ = ["aggregate_graph", "aggregate_panel", "complete_panel", "week_start"]
+__all__ = [
+    "aggregate_graph",
+    "aggregate_panel",
+    "break_ties",
+    "complete_panel",
+    "count_infectives",
+    "events_to_panel",
+    "source_distances",
+    "week_start",
+]

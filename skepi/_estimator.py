@@ -1,0 +1,31 @@
+"""Bookkeeping that every estimator's ``fit`` shares."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+
+from skepi._tables import is_labelled, to_pandas
+from skepi.exceptions import _warn
+
+
+def forget_fit(estimator: Any) -> None:
+    """Remove an earlier fit, so that a failed or different one leaves nothing of it behind."""
+    for name in [name for name in vars(estimator) if name.endswith("_")]:
+        delattr(estimator, name)
+
+
+def record_features(estimator: Any, X: Any, frame: pd.DataFrame) -> None:
+    """Set scikit-learn's record of the training columns."""
+    estimator.n_features_in_ = frame.shape[1]
+    if is_labelled(to_pandas(X)) and all(isinstance(name, str) for name in frame.columns):
+        estimator.feature_names_in_ = np.asarray(frame.columns, dtype=object)
+
+
+def warn_not_converged(estimator: Any, remedy: str) -> None:
+    """Say that a fit did not converge, and what to try."""
+    _warn(
+        f"{type(estimator).__name__} did not converge; converged_ is False. {remedy}",
+        ConvergenceWarning,
+    )

@@ -1,0 +1,1 @@
+"""From a user's tables and polygons to a validated set of events."""

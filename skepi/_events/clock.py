@@ -1,0 +1,81 @@
+"""Event times as numbers: themselves, or days since an origin."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skepi._tables import factorize, is_numeric, read_numbers, row_label
+from skepi._times import UnreadableTime, parse_times
+from skepi._validation import Array, show
+
+_DAY = pd.Timedelta(days=1)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Turns times into numbers. With an ``origin``, times are dates and count in days from it."""
+
+    origin: pd.Timestamp | None = None
+
+    @classmethod
+    def starting_with(cls, values: pd.Series) -> "Clock":
+        """Return the clock of a column; dates count from the earliest."""
+        return cls() if is_numeric(values) else cls(_as_dates(values).min())
+
+    def numbers(self, values: pd.Series) -> Array:
+        """Convert a column of times."""
+        if not len(values):
+            return np.empty(0)
+        if is_numeric(values) != (self.origin is None):
+            raise ValueError(
+                f"{show(values.name)} has the time {show(values.iloc[0])}, but the other times are "
+                f"{'numbers' if self.origin is None else 'dates'}. Give the events, the grid and "
+                "the window one kind of time."
+            )
+        if self.origin is None:
+            return read_numbers(values, f"The time {show(values.name)}")
+        dates = _as_dates(values)
+        if (dates.tz is None) != (self.origin.tz is None):
+            dates = dates.tz_localize(self.origin.tz)
+        return np.asarray((dates - self.origin) / _DAY)
+
+    def number(self, value: Any, name: str) -> float:
+        """Convert one time, given as the argument ``name``."""
+        return float(self.numbers(pd.Series([value], name=name))[0])
+
+    def labels(self, numbers: Any) -> pd.Index:
+        """Convert numbers back to times."""
+        numbers = np.asarray(numbers, dtype=float)
+        if self.origin is None:
+            return pd.Index(numbers)
+        return self.origin + pd.to_timedelta(
+            np.round(numbers * 86_400e6).astype(np.int64), unit="us"
+        )
+
+    def label(self, number: float) -> str:
+        """Name a time in a message."""
+        return f"{number:g}" if self.origin is None else show(self.labels([number])[0])
+
+
+def as_duration(value: Any) -> Any:
+    """Return timedeltas in days, and anything else as it is."""
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return pd.Timedelta(value) / _DAY
+    return value / _DAY if getattr(getattr(value, "dtype", None), "kind", "") == "m" else value
+
+
+def _as_dates(values: pd.Series) -> pd.DatetimeIndex:
+    codes, distinct = factorize(values, f"The time {show(values.name)}")
+    try:
+        times = parse_times(distinct)[0]
+        if not isinstance(times, pd.DatetimeIndex):
+            raise UnreadableTime(0, "is neither a number nor a date. Convert the column")
+    except UnreadableTime as error:
+        row = np.argmax(codes == error.position)
+        raise ValueError(
+            f"{show(values.name)}: {show(values.iloc[row])} in {row_label(values, row)} {error}."
+        ) from None
+    return times[codes]

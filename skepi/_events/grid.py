@@ -1,0 +1,135 @@
+"""The space-time grid on which the endemic intensity is constant."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skepi._events.clock import Clock
+from skepi._tables import (
+    Column,
+    factorize,
+    get_column,
+    has_column,
+    read_covariate,
+    read_numbers,
+    row_label,
+    sort_labels,
+)
+from skepi._validation import Array, show
+
+
+@dataclass
+class Grid:
+    """Blocks ``(edges[k], edges[k + 1]]`` by tiles. Cell ``k * n_tiles + tile`` is table row ``row``."""
+
+    edges: Array
+    tiles: pd.Index
+    area: Array
+    columns: dict[Hashable, Column]
+    row: Array
+
+    @classmethod
+    def timeless(cls, tiles: pd.Index, area: Array) -> "Grid":
+        """Return the grid of one endless block that a constant rate needs."""
+        return cls(np.array([-np.inf, np.inf]), tiles, area[None], {}, np.arange(len(tiles)))
+
+    @classmethod
+    def read(cls, frame: pd.DataFrame, clock: Clock, names: Iterable[Hashable] = ()) -> "Grid":
+        """Read a complete grid and some of its covariates."""
+        start, stop = (
+            clock.numbers(get_column(frame, key, "The grid")) for key in ("start", "stop")
+        )
+        codes, distinct = np.zeros(len(frame), dtype=int), pd.Index([0])
+        if has_column(frame, "tile"):
+            codes, distinct = factorize(get_column(frame, "tile", "The grid"), "The grid's 'tile'")
+        tiles = sort_labels(distinct)
+        edges, block = _blocks(frame, clock, start, stop)
+        row = _row_of_each_cell(
+            frame, block * len(tiles) + tiles.get_indexer(distinct)[codes], tiles, edges, clock
+        )
+        area = read_numbers(get_column(frame, "area", "The grid"), "The grid's 'area'")
+        if (area <= 0).any():
+            first = np.argmax(area <= 0)
+            raise ValueError(
+                f"The grid's 'area' is {area[first]:g} in {row_label(frame, first)}. Areas must be "
+                "positive; drop the tiles that are not observed."
+            )
+        columns = {"start": start, "stop": stop}
+        columns |= {
+            n: read_covariate(get_column(frame, n, "The model")) for n in names if n not in columns
+        }
+        return cls(
+            edges,
+            tiles,
+            area[row].reshape(-1, len(tiles)),
+            {k: v[row] for k, v in columns.items()},
+            row,
+        )
+
+    def check_holds(
+        self, frame: pd.DataFrame, time: Array, clock: Clock, checked: Any = True
+    ) -> None:
+        """Refuse a table's times, where ``checked``, that no block holds."""
+        start, stop = self.edges[[0, -1]]
+        outside = ((time <= start) | (time > stop)) & checked
+        if outside.any():
+            first = np.argmax(outside)
+            raise ValueError(
+                f"{outside.sum()} event(s) lie outside the grid, which covers the times after "
+                f"{clock.label(start)} up to {clock.label(stop)}; the first is "
+                f"{clock.label(time[first])} in {row_label(frame, first)}. Extend the grid, or fit "
+                "with a window, before which events are history."
+            )
+
+    def block(self, time: Array) -> Array:
+        """Return the block of each time; times off the grid get the nearest."""
+        return np.clip(np.searchsorted(self.edges, time) - 1, 0, len(self.area) - 1)
+
+    def cell(self, time: Array, tile: Array) -> Array:
+        """Return the cell of each time and tile."""
+        return self.block(time) * len(self.tiles) + tile
+
+    def overlap(self, start: float, stop: float) -> Array:
+        """Return how long each block lies within a span."""
+        return np.diff(np.clip(self.edges, start, stop))
+
+
+def _blocks(frame: pd.DataFrame, clock: Clock, start: Array, stop: Array) -> tuple[Array, Array]:
+    edges = np.append(np.unique(start), stop.max(initial=-np.inf))
+    block = np.searchsorted(edges[:-1], start)
+    wrong = (np.abs(stop - edges[block + 1]) > 1e-9 * np.abs(stop - start)) | (stop <= start)
+    if wrong.any() or not len(frame):
+        first = np.argmax(wrong) if len(frame) else None
+        found = (
+            "It has no rows"
+            if first is None
+            else (
+                f"In {row_label(frame, first)} the block from {clock.label(start[first])} stops at "
+                f"{clock.label(stop[first])}, but the next starts at {clock.label(edges[block[first] + 1])}"
+            )
+        )
+        raise ValueError(
+            f"The grid is incomplete in time. {found}. Each block (start, stop] must be followed "
+            "at once by the next."
+        )
+    return edges, block
+
+
+def _row_of_each_cell(
+    frame: pd.DataFrame, cell: Array, tiles: pd.Index, edges: Array, clock: Clock
+) -> Array:
+    row = np.argsort(cell, kind="stable")
+    n_cells = (len(edges) - 1) * len(tiles)
+    wrong = np.flatnonzero(np.append(cell[row], n_cells) != np.arange(len(cell) + 1))
+    if len(wrong):
+        repeated = 0 < wrong[0] < len(cell) and cell[row[wrong[0]]] < wrong[0]
+        block, tile = divmod(int(wrong[0]) - repeated, len(tiles))
+        raise ValueError(
+            f"The grid {'repeats the row' if repeated else 'is incomplete: it has no row'} for "
+            f"tile {show(tiles[tile])} and start {clock.label(edges[block])}. Give one row for "
+            "every block and tile."
+        )
+    return row

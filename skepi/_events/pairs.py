@@ -1,0 +1,105 @@
+"""Finding each event's possible sources, in blocks of bounded size."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from skepi._events.events import Events
+from skepi._validation import Array
+
+_BLOCK = 1 << 18
+_KEEP_UP_TO = 10_000_000
+
+
+@dataclass
+class Pairs:
+    """All pairs of the ``targets``. ``target`` counts from the first of them."""
+
+    targets: slice
+    target: Array
+    source: Array
+    distance: Array
+    lag: Array
+    weight: Array
+
+    def total(self, values: Array) -> Array:
+        """Sum one value per pair by target."""
+        return np.bincount(self.target, values, self.targets.stop - self.targets.start)
+
+
+class PairSearch:
+    """The sources of some targets: strictly earlier, within both ranges, and of an infecting type.
+
+    Both sets are in time order. Blocks are kept for the next pass while they are few, and found
+    again otherwise, so memory is bounded even with infinite ranges.
+    """
+
+    def __init__(
+        self, targets: Events, sources: Events, transmission: Array, keep: bool = True
+    ) -> None:
+        self.targets, self.sources, self.transmission = targets, sources, transmission
+        self._duration, self._distance = (
+            sources.duration.max(initial=0),
+            sources.distance.max(initial=0),
+        )
+        # The margin leaves pairs right at the range to the exact test.
+        self._first = np.searchsorted(sources.time, targets.time - self._duration * (1 + 1e-9))
+        self._stop = np.searchsorted(sources.time, targets.time)
+        self._kept: list[Pairs] = []
+        self._room = _KEEP_UP_TO if keep else 0
+
+    def __iter__(self) -> Iterator[Pairs]:
+        kept = list(self._kept)
+        yield from kept
+        start, size = (kept[-1].targets.stop if kept else 0), 2048
+        while start < len(self.targets):
+            stop = min(start + size, len(self.targets))
+            candidates = self._candidates(start, stop)
+            if candidates is None:
+                size = (stop - start) // 2
+                continue
+            block = self._exact(slice(start, stop), *candidates)
+            if self._room > 0 and start == (self._kept[-1].targets.stop if self._kept else 0):
+                self._kept.append(block)
+                self._room -= len(block.lag)
+            yield block
+            start, size = stop, size * 2 if len(candidates[0]) < _BLOCK // 4 else size
+
+    def _candidates(self, start: int, stop: int) -> tuple[Array, Array] | None:
+        """Return pairs that include all true ones; None if they would be too many."""
+        first, counts = self._first[start:stop], (self._stop - self._first)[start:stop]
+        if counts.sum() <= _BLOCK or stop - start == 1:
+            target = np.arange(stop - start).repeat(counts)
+            return target, np.arange(len(target)) - (np.cumsum(counts) - counts - first)[target]
+        if np.isinf(self._distance):
+            return None
+        near = self._tree(self.targets, slice(start, stop), 0.0)
+        far = self._tree(self.sources, slice(first[0], self._stop[stop - 1]), self._duration / 2)
+        reach = self._distance * (1 + 1e-6)
+        if near.count_neighbors(far, reach, p=np.inf) > 4 * _BLOCK:
+            return None
+        found = near.sparse_distance_matrix(far, reach, p=np.inf, output_type="ndarray")
+        return found["i"], found["j"] + first[0]
+
+    def _tree(self, events: Events, chosen: slice, delay: float) -> cKDTree:
+        """Scale time so that a source's reach is a cube."""
+        axes = [events.x[chosen], events.y[chosen]]
+        if np.isfinite(self._duration):
+            elapsed = events.time[chosen] - self.sources.time[0] + delay
+            axes.append(elapsed * (2 * self._distance / self._duration))
+        return cKDTree(np.column_stack(axes), balanced_tree=False)
+
+    def _exact(self, chosen: slice, target: Array, source: Array) -> Pairs:
+        targets, sources = self.targets, self.sources
+        lag = targets.time[chosen][target] - sources.time[source]
+        east, north = (
+            targets.x[chosen][target] - sources.x[source],
+            targets.y[chosen][target] - sources.y[source],
+        )
+        distance = np.sqrt(east**2 + north**2)
+        weight = self.transmission[sources.kind[source], targets.kind[chosen][target]]
+        keep = (lag > 0) & (lag <= sources.duration[source]) & (weight > 0)
+        keep &= distance <= sources.distance[source]
+        return Pairs(chosen, target[keep], source[keep], distance[keep], lag[keep], weight[keep])

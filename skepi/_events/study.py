@@ -1,0 +1,193 @@
+"""Where, when and what was observed: the setting in which a table of events is read."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from skepi._events import polygons
+from skepi._events.clock import Clock
+from skepi._events.events import Events, read_points
+from skepi._events.grid import Grid
+from skepi._tables import (
+    as_categorical,
+    factorize,
+    get_column,
+    has_column,
+    match_labels,
+    read_covariate,
+    row_label,
+    to_pandas,
+)
+from skepi._validation import Array, show
+from skepi.exceptions import DataWarning, _warn
+
+
+@dataclass
+class Names:
+    """The columns of an event table. The two ranges may also be numbers or None."""
+
+    time: Hashable
+    coords: Sequence[Hashable]
+    event_type: Hashable | None
+    max_duration: Any
+    max_distance: Any
+    marks: list[Hashable]
+
+
+@dataclass
+class Study:
+    """The setting. ``transmission[k, l]`` scales infection from type k to type l."""
+
+    names: Names
+    clock: Clock
+    region: Any
+    grid: Grid
+    shapes: Array | None
+    types: pd.Index
+    transmission: Array
+
+    @cached_property
+    def observed_shapes(self) -> Array:
+        """The part of each tile that lies in the region."""
+        if len(self.grid.tiles) == 1:
+            return np.array([self.region])
+        if self.shapes is None:
+            raise ValueError(
+                "This needs to know where each tile lies. Pass their polygons as tiles=."
+            )
+        parts = shapely.intersection(shapely.make_valid(self.shapes), self.region)
+        return np.where(shapely.area(parts) > 0, shapely.buffer(parts, 0), self.shapes)
+
+    def read(self, frame: pd.DataFrame, as_sources: bool = True) -> Events:
+        """Read events in the table's order. Mere points need no marks and no ranges."""
+        names = self.names
+        ranges = (names.max_duration, names.max_distance) if as_sources else ()
+        events = read_points(frame, self.clock, names.time, names.coords, *ranges)
+        self.place(frame, events).kind = read_kinds(frame, names.event_type, self.types)
+        if as_sources:
+            events.marks = {
+                n: read_covariate(get_column(frame, n, "The model")) for n in names.marks
+            }
+        return events
+
+    def place(self, frame: pd.DataFrame, events: Events) -> Events:
+        """Check that a table's events lie in the region, and give them their tiles."""
+        self._check_inside(frame, events)
+        events.tile = self._read_tiles(frame, events)
+        return events
+
+    def check_on_grid(self, frame: pd.DataFrame, time: Array, checked: Any = True) -> None:
+        """Refuse times that no block of the grid holds."""
+        self.grid.check_holds(frame, time, self.clock, checked)
+
+    def locate(self, x: Array, y: Array) -> Array:
+        """Return the tile of points in the region."""
+        if len(self.grid.tiles) == 1:
+            return np.zeros(len(x), dtype=np.intp)
+        return polygons.locate(self.observed_shapes, x, y)[0]
+
+    def _check_inside(self, frame: pd.DataFrame, events: Events) -> None:
+        outside = ~polygons.covers(self.region, events.x, events.y)
+        if not outside.any():
+            return
+        first, remedy = np.argmax(outside), "Correct their coordinates, or enlarge the region"
+        own = (events.x.min(), events.y.min(), events.x.max(), events.y.max())
+        if polygons.in_degrees(own) != polygons.in_degrees(self.region.bounds) and outside.all():
+            remedy = f"One of the two seems to be in degrees. {polygons.PROJECT}"
+        raise ValueError(
+            f"{outside.sum()} event(s) lie outside the region, whose bounds are "
+            f"{np.round(self.region.bounds, 2).tolist()}; the first is ({events.x[first]:g}, "
+            f"{events.y[first]:g}) in {row_label(frame, first)}. {remedy}."
+        )
+
+    def _read_tiles(self, frame: pd.DataFrame, events: Events) -> Array:
+        if len(self.grid.tiles) == 1 or not len(frame):
+            return events.tile
+        if has_column(frame, "tile"):
+            return read_tile_column(frame, self.grid)
+        if self.shapes is None:
+            raise ValueError(
+                "The grid has several tiles, but the events have no 'tile' column. Add it, or "
+                "pass the tiles' polygons as tiles=."
+            )
+        return polygons.locate_rows(frame, self.shapes, events.x, events.y)
+
+
+def read_kinds(frame: pd.DataFrame, event_type: Hashable | None, types: pd.Index) -> Array:
+    """Return each row's position among the types."""
+    if event_type is None:
+        return np.zeros(len(frame), dtype=np.intp)
+    codes, distinct = factorize(get_column(frame, event_type, "event_type"), "The event type")
+    problem = f"Column {show(event_type)} has types that the model does not know"
+    return match_labels(distinct, types, problem, "List them in transmission.")[codes]
+
+
+def read_tile_column(frame: pd.DataFrame, grid: Grid) -> Array:
+    """Return each row's position among the grid's tiles."""
+    codes, distinct = factorize(get_column(frame, "tile", "The grid"), "Column 'tile'")
+    problem = "Some rows lie outside the grid, in the tiles"
+    return match_labels(distinct, grid.tiles, problem, "Add those tiles to the grid.")[codes]
+
+
+def read_types(
+    frame: pd.DataFrame, event_type: Hashable | None, transmission: Any
+) -> tuple[pd.Index, Array]:
+    """Return the types and the matrix of who infects whom; by default each type only itself."""
+    transmission, types = to_pandas(transmission), pd.Index([0])
+    if event_type is not None:
+        types = as_categorical(
+            read_covariate(get_column(frame, event_type, "event_type"))
+        ).categories
+    elif transmission is not None:
+        raise ValueError("transmission is given without event_type. Name the column of types.")
+    if isinstance(transmission, pd.DataFrame):
+        listed = pd.Index(transmission.index.tolist())
+        match_labels(types, listed, "transmission has no row for the types", "Label it by type.")
+        types = types.append(listed[~listed.isin(types)])
+        columns = match_labels(
+            types, transmission.columns, "transmission has no column for", "Add it."
+        )
+        transmission = transmission.iloc[listed.get_indexer(types), columns]
+    matrix = np.eye(len(types)) if transmission is None else np.array(transmission, dtype=float)
+    if matrix.shape != (len(types), len(types)) or not (np.isfinite(matrix) & (matrix >= 0)).all():
+        raise ValueError(
+            f"transmission must be a matrix of non-negative numbers with a row (source) and a "
+            f"column (target) for each of the types {types.tolist()}; got {matrix.tolist()}."
+        )
+    return types, matrix
+
+
+def check_units(region: Any, grid: Grid, coords: Sequence[Hashable]) -> None:
+    """Look for degrees, and for areas in another unit than the coordinates."""
+    _, south, _, north = region.bounds
+    degrees = polygons.in_degrees(region.bounds)
+    if degrees and any(str(name).lower().startswith(("lon", "lat", "lng")) for name in coords):
+        raise ValueError(
+            f"The coordinates {tuple(coords)} are in degrees, where distances are distorted. {polygons.PROJECT}."
+        )
+    totals = grid.area.sum(axis=1)
+    ratio = totals[np.argmax(np.abs(np.log(totals / region.area)))] / region.area
+    message = (
+        f"The grid's 'area' sums to {ratio * region.area:g} per block, but the region's area is "
+        f"{region.area:g}. Give areas in the square of the coordinates' unit, for tiles that cover "
+        f"the region.{' The coordinates seem to be in degrees. ' + polygons.PROJECT + '.' if degrees else ''}"
+    )
+    if not 1 / 1.5 < ratio < 1.5:
+        raise ValueError(message)
+    if not 0.9 < ratio < 1.1:
+        _warn(message, DataWarning)
+    elif (
+        degrees
+        and min(abs(south), abs(north)) > max(north - south, 10) / 2 + 5
+        and south * north > 0
+    ):
+        _warn(
+            f"The region's bounds {np.round(region.bounds, 2).tolist()} look like degrees, where "
+            f"distances are distorted. If they are: {polygons.PROJECT}.",
+            DataWarning,
+        )

@@ -1,0 +1,367 @@
+"""How infectivity decays with distance, or with time since the event.
+
+Kernels are not normalised, and the same classes serve space and time. Their arguments are start
+values on the natural scale; None lets the data choose one.
+"""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+
+from skepi._stored import Stored
+from skepi._validation import Array, check_positive, show_some
+
+__all__ = [
+    "Constant",
+    "Exponential",
+    "Gaussian",
+    "Kernel",
+    "LaggedPowerLaw",
+    "PowerLaw",
+    "Step",
+    "Student",
+]
+
+
+class Kernel(Stored, BaseEstimator, ABC):
+    """Base class of the kernels; subclass it to add your own.
+
+    Define `log_value`, and a constructor that stores one argument for each of its parameters.
+    Parameters are positive and estimated on the log scale. One called ``sigma`` is a distance
+    or a duration. Derivatives, integrals and sampling then follow numerically.
+
+    Attributes
+    ----------
+    fixed : sequence of str
+        The parameters to hold at their given values.
+    by_type : bool
+        Whether each type of source event has its own parameters.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> class Cauchy(Kernel):
+    ...     def __init__(self, sigma=None):
+    ...         self.sigma = sigma
+    ...
+    ...     def log_value(self, r, sigma):
+    ...         return -np.log1p((r / sigma) ** 2)
+    >>> Cauchy(sigma=2.0)([0.0, 2.0])
+    array([1. , 0.5])
+    """
+
+    fixed: Sequence[str] = ()
+    by_type: bool = False
+    # Whether the likelihood has no maximum in sigma once a pair is at distance zero.
+    _diverges_on_ties = False
+    # Whether the kernel has a corner at sigma, which gives the likelihood corners too.
+    _has_corner = False
+
+    @abstractmethod
+    def log_value(self, r: Array, *parameters: Any) -> Array:
+        """Return the log of the kernel.
+
+        Parameters
+        ----------
+        r : ndarray
+            Distances or time lags.
+        *parameters : float
+            The parameters, on the natural scale.
+
+        Returns
+        -------
+        ndarray
+        """
+
+    def __call__(self, r: Any) -> Array:
+        """Evaluate the kernel with its own arguments as parameters.
+
+        Parameters
+        ----------
+        r : array-like
+            Distances or time lags.
+
+        Returns
+        -------
+        ndarray
+        """
+        values = [check_positive(name, value) for name, value in self._given().items()]
+        return np.exp(self.log_value(np.asarray(r, dtype=float), *values))
+
+    def _given(self) -> dict[str, Any]:
+        names = list(inspect.signature(self.log_value).parameters)[1:]
+        return {name: getattr(self, name) for name in names}
+
+    def _with_values(self, values: Array) -> "Kernel":
+        return clone(self).set_params(**dict(zip(self._given(), values.tolist(), strict=True)))
+
+    def _check(self) -> None:
+        given, label = self._given(), type(self).__name__
+        for name in self._held():
+            if given.get(name) is None:
+                raise ValueError(
+                    f"{label}: fixed names {name!r}, which must be one of its parameters "
+                    f"({show_some(given)}) and be given a value."
+                )
+        for name, value in given.items():
+            if value is not None:
+                check_positive(f"{label}: {name}", value)
+
+    def _held(self) -> list[str]:
+        return [self.fixed] if isinstance(self.fixed, str) else list(self.fixed)
+
+    def _start(self, scale: float, dimension: int) -> Array:
+        """Return start values, given a typical distance to a source."""
+        default = {"sigma": scale, "d": dimension + 0.5}
+        return np.array([value or default.get(name, 1.0) for name, value in self._given().items()])
+
+    def _steps(self) -> Array | None:
+        """Return where a piecewise constant kernel changes; None for any other."""
+        return None
+
+    def _reach(self) -> float:
+        """Return the distance beyond which the kernel is zero."""
+        return np.inf
+
+    def _derivatives(self, r: Array, values: Array) -> tuple[Array, Array, Array]:
+        """Return the log kernel, then its derivatives in the log parameters on leading axes."""
+        size, shifts = 1e-4, np.eye(len(values))
+
+        def at(shift: Array) -> Array:
+            # The floor lets a kernel be zero somewhere.
+            return np.maximum(self.log_value(r, *(values * np.exp(size * shift))), -1e5)
+
+        first = [(at(a) - at(-a)) / (2 * size) for a in shifts]
+        second = [[at(a + b) - at(a - b) - at(b - a) + at(-a - b) for b in shifts] for a in shifts]
+        shape = (len(values), len(r))
+        return (
+            at(np.zeros(len(values))),
+            np.reshape(first, shape),
+            np.reshape(second, (len(values), *shape)) / (2 * size) ** 2,
+        )
+
+
+class Constant(Kernel):
+    """No decay: :math:`f(r) = 1`."""
+
+    def log_value(self, r: Array) -> Array:  # type: ignore[override]
+        """Return the log of the kernel."""
+        return np.zeros(np.shape(r))
+
+    def _steps(self) -> Array:
+        return np.empty(0)
+
+
+class _ScaleKernel(Kernel):
+    def __init__(
+        self, sigma: float | None = None, *, fixed: Sequence[str] = (), by_type: bool = False
+    ) -> None:
+        self.sigma = sigma
+        self.fixed = fixed
+        self.by_type = by_type
+
+
+class Gaussian(_ScaleKernel):
+    r"""The kernel :math:`f(r) = \exp(-r^2 / (2 \sigma^2))`.
+
+    Parameters
+    ----------
+    sigma : float, optional
+        The start value.
+    fixed : sequence of str, default=()
+        The parameters to hold at their given values.
+    by_type : bool, default=False
+        Give each type of source event its own parameters.
+    """
+
+    def log_value(self, r: Array, sigma: float) -> Array:  # type: ignore[override]
+        """Return the log of the kernel."""
+        return -0.5 * (r / sigma) ** 2
+
+    def _derivatives(self, r: Array, values: Array) -> tuple[Array, Array, Array]:
+        log = self.log_value(r, *values)
+        return log, -2 * log[None], 4 * log[None, None]
+
+
+class Exponential(_ScaleKernel):
+    r"""The kernel :math:`f(r) = \exp(-r / \sigma)`.
+
+    Parameters
+    ----------
+    sigma, fixed, by_type
+        As for `Gaussian`.
+    """
+
+    def log_value(self, r: Array, sigma: float) -> Array:  # type: ignore[override]
+        """Return the log of the kernel."""
+        return -r / sigma
+
+    def _derivatives(self, r: Array, values: Array) -> tuple[Array, Array, Array]:
+        log = self.log_value(r, *values)
+        return log, -log[None], log[None, None]
+
+
+class _TailKernel(Kernel):
+    """A kernel whose log is ``d`` times a function of ``r`` and ``sigma``."""
+
+    _diverges_on_ties = True
+
+    def __init__(
+        self,
+        sigma: float | None = None,
+        d: float | None = None,
+        *,
+        fixed: Sequence[str] = (),
+        by_type: bool = False,
+    ) -> None:
+        self.sigma = sigma
+        self.d = d
+        self.fixed = fixed
+        self.by_type = by_type
+
+    @abstractmethod
+    def _in_sigma(self, r: Array, sigma: float) -> tuple[Array, Array]:
+        """Return that function's first two derivatives in ``log(sigma)``."""
+
+    def _derivatives(self, r: Array, values: Array) -> tuple[Array, Array, Array]:
+        log = self.log_value(r, *values)
+        slope, bend = (values[1] * part for part in self._in_sigma(r, values[0]))
+        return log, np.array([slope, log]), np.array([[bend, slope], [slope, log]])
+
+
+class PowerLaw(_TailKernel):
+    r"""The kernel :math:`f(r) = (r + \sigma)^{-d}`; in time, Omori's law.
+
+    Parameters
+    ----------
+    sigma, d : float, optional
+        The start values.
+    fixed : sequence of str, default=()
+        The parameters to hold at their given values, as in ``PowerLaw(1.0, fixed=("sigma",))``.
+    by_type : bool, default=False
+        Give each type of source event its own parameters.
+    """
+
+    def log_value(self, r: Array, sigma: float, d: float) -> Array:  # type: ignore[override]
+        """Return the log of the kernel."""
+        return -d * np.log(r + sigma)
+
+    def _in_sigma(self, r: Array, sigma: float) -> tuple[Array, Array]:
+        share = sigma / (r + sigma)
+        return -share, -share * (1 - share)
+
+
+class LaggedPowerLaw(_TailKernel):
+    r"""The kernel :math:`f(r) = \min(1, (r / \sigma)^{-d})`.
+
+    Its corner can give the likelihood several local maxima in :math:`\sigma`.
+
+    Parameters
+    ----------
+    sigma, d, fixed, by_type
+        As for `PowerLaw`.
+    """
+
+    _has_corner = True
+
+    def log_value(self, r: Array, sigma: float, d: float) -> Array:  # type: ignore[override]
+        """Return the log of the kernel."""
+        return -d * np.log(np.maximum(r / sigma, 1))
+
+    def _in_sigma(self, r: Array, sigma: float) -> tuple[Array, Array]:
+        return (r > sigma).astype(float), np.zeros(len(r))
+
+
+class Student(_TailKernel):
+    r"""The kernel :math:`f(r) = (r^2 + \sigma^2)^{-d}`.
+
+    Parameters
+    ----------
+    sigma, d, fixed, by_type
+        As for `PowerLaw`.
+    """
+
+    def log_value(self, r: Array, sigma: float, d: float) -> Array:  # type: ignore[override]
+        """Return the log of the kernel."""
+        return -d * np.log(r**2 + sigma**2)
+
+    def _in_sigma(self, r: Array, sigma: float) -> tuple[Array, Array]:
+        share = sigma**2 / (r**2 + sigma**2)
+        return -2 * share, -4 * share * (1 - share)
+
+    def _start(self, scale: float, dimension: int) -> Array:
+        return np.array([self.sigma or scale, self.d or (dimension + 0.5) / 2])
+
+
+class Step(Kernel):
+    """A step function: 1 up to the first knot, then one estimated height per knot.
+
+    Parameters
+    ----------
+    knots : sequence of float
+        Where each new step begins, in increasing order.
+    max_range : float, default=inf
+        The kernel is zero beyond it.
+    heights : sequence of float, optional
+        The start values, one per knot. They are called ``height1``, ``height2``, ...
+    fixed : sequence of str, default=()
+        The heights to hold at their given values.
+    by_type : bool, default=False
+        Give each type of source event its own heights.
+    """
+
+    def __init__(
+        self,
+        knots: Sequence[float],
+        max_range: float = np.inf,
+        heights: Sequence[float] | None = None,
+        *,
+        fixed: Sequence[str] = (),
+        by_type: bool = False,
+    ) -> None:
+        self.knots = knots
+        self.max_range = max_range
+        self.heights = heights
+        self.fixed = fixed
+        self.by_type = by_type
+
+    def log_value(self, r: Array, *heights: float) -> Array:
+        """Return the log of the kernel."""
+        logs = np.log([1, *heights])[np.searchsorted(self._steps(), r, side="right")]
+        return np.where(r <= self._reach(), logs, -np.inf)
+
+    def _given(self) -> dict[str, Any]:
+        heights = [None] * len(self._steps()) if self.heights is None else self.heights
+        return {f"height{k}": height for k, height in enumerate(heights, 1)}
+
+    def _with_values(self, values: Array) -> Kernel:
+        return clone(self).set_params(heights=values.tolist())
+
+    def _check(self) -> None:
+        edges = np.array([0, *self._steps(), self._reach()])
+        if not (np.diff(edges) > 0).all() or len(self._given()) != len(self._steps()):
+            raise ValueError(
+                "Step needs positive, increasing knots below max_range, and one height per knot; "
+                f"got knots={self.knots!r}, max_range={self.max_range!r}, heights={self.heights!r}."
+            )
+        super()._check()
+
+    def _start(self, scale: float, dimension: int) -> Array:
+        knots = self._steps()
+        default = 0.5 * (knots[:1] / knots) ** (dimension - 0.5)
+        return default if self.heights is None else np.array(self.heights, dtype=float)
+
+    def _steps(self) -> Array:
+        return np.ravel(np.asarray(self.knots, dtype=float))
+
+    def _reach(self) -> float:
+        return np.inf if self.max_range is None else float(self.max_range)
+
+    def _derivatives(self, r: Array, values: Array) -> tuple[Array, Array, Array]:
+        step = np.searchsorted(self._steps(), r, side="right")
+        first = (step == np.arange(1, len(values) + 1)[:, None]).astype(float)
+        return self.log_value(r, *values), first, np.broadcast_to(0.0, (len(values), *first.shape))

@@ -1,0 +1,109 @@
+"""Stepwise selection of a formula's terms by AIC."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.utils.parallel import Parallel, delayed
+
+from skepi._formula.parse import Term, parse_formula
+from skepi._validation import check_choice
+
+
+def stepwise(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    component: str,
+    add: str | None = None,
+    keep: str | None = None,
+    direction: str = "both",
+    n_jobs: int | None = None,
+) -> tuple[Any, pd.DataFrame]:
+    """Add or drop one term of a component at a time, while that lowers the AIC.
+
+    The intercept and offsets stay, and an interaction needs its main effects.
+
+    Parameters
+    ----------
+    estimator : HHH4Regressor or TwinstimPointProcess
+        The model to start from. It is cloned.
+    X, y : DataFrame or array-like
+        The data, as for its ``fit``.
+    component : str
+        The parameter that holds the formula, such as ``"endemic"``.
+    add : str, optional
+        Further terms to try, as in ``"x + season(52)"``.
+    keep : str, optional
+        Terms never to drop.
+    direction : {"both", "forward", "backward"}, default="both"
+        Which steps to try.
+    n_jobs : int, optional
+        The number of joblib workers.
+
+    Returns
+    -------
+    best : estimator
+        The fitted model with the lowest AIC. Fits that did not converge are never chosen.
+    steps : DataFrame
+        Each ``step`` taken, with the ``formula`` and the ``aic`` after it.
+
+    Examples
+    --------
+    >>> from skepi import HHH4Regressor
+    >>> from skepi.datasets import load_measles
+    >>> X, y = load_measles(return_X_y=True)
+    >>> best, steps = stepwise(HHH4Regressor("1 + t"), X, y, component="endemic", add="season(52)")
+    >>> best.endemic
+    '1 + season(52)'
+    """
+    check_choice("direction", direction, ("both", "forward", "backward"))
+    formulas = [
+        name
+        for name in ("endemic", "autoregressive", "neighborhood", "epidemic")
+        if hasattr(estimator, name)
+    ]
+    check_choice("component", component, formulas)
+    formula = parse_formula(getattr(estimator, component), component)
+    extra, kept = (
+        parse_formula(text or "1", name).terms for text, name in ((add, "add"), (keep, "keep"))
+    )
+    scope = list({frozenset(term): term for term in (*extra, *formula.terms) if term}.values())
+    best = clone(estimator).fit(X, y)
+    if not np.isfinite(getattr(best, "aic_", np.nan)):
+        raise ValueError(
+            "This model has no AIC, as none with ri() has. Select by cross-validation instead."
+        )
+    steps = [("start", str(formula), best.aic_)]
+    while moves := _moves(formula.terms, scope, kept, direction):
+        candidates = {step: replace(formula, terms=terms) for step, terms in moves.items()}
+        models = (clone(estimator).set_params(**{component: str(f)}) for f in candidates.values())
+        fits = dict(
+            zip(moves, Parallel(n_jobs)(delayed(model.fit)(X, y) for model in models), strict=True)
+        )
+        step = min(fits, key=lambda step: fits[step].aic_ if fits[step].converged_ else np.inf)
+        if not (fits[step].converged_ and fits[step].aic_ < best.aic_ - 1e-6):
+            break
+        best, formula = fits[step], candidates[step]
+        steps.append((step, str(formula), best.aic_))
+    return best, pd.DataFrame(steps, columns=["step", "formula", "aic"])
+
+
+def _moves(
+    terms: tuple[Term, ...], scope: list[Term], kept: tuple[Term, ...], direction: str
+) -> dict[str, tuple[Term, ...]]:
+    """Return the terms after each step that respects the hierarchy."""
+    present, moves = [set(term) for term in terms], {}
+    for term in scope:
+        if set(term) not in present:
+            supported = all(set(lower) in present for lower in scope if set(lower) < set(term))
+            if supported and direction != "backward":
+                moves["+ " + ":".join(term)] = (*terms, term)
+        else:
+            needed = set(term) in map(set, kept) or any(set(term) < other for other in present)
+            if not needed and direction != "forward" and len(terms) > 1:
+                moves["- " + ":".join(term)] = tuple(other for other in terms if other != term)
+    return moves

@@ -1,0 +1,234 @@
+"""Preparing and exploring a table of events."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import cKDTree
+
+from skepi._events import polygons
+from skepi._events.clock import Clock, as_duration
+from skepi._events.events import read_coordinates, read_points, read_range
+from skepi._events.grid import Grid
+from skepi._events.pairs import PairSearch
+from skepi._events.study import read_kinds, read_tile_column, read_types
+from skepi._tables import as_frame, get_column, has_column, row_label
+from skepi._validation import Array, check_positive, make_rng
+
+MAX_PAIRS = 50_000_000
+
+
+def break_ties(
+    events: Any,
+    duration: Any = None,
+    distance: float | None = None,
+    *,
+    region: Any = None,
+    time: Hashable = "time",
+    coords: Sequence[Hashable] = ("x", "y"),
+    random_state: Any = None,
+) -> pd.DataFrame:
+    """Move events a little at random, so that no two share a time or a place.
+
+    Results that depend on the draw are a sign that the data are too coarse for the model.
+
+    Parameters
+    ----------
+    events : DataFrame
+        One row per event.
+    duration : float or timedelta, optional
+        Move each event earlier by up to this much (in days, for datetimes). By default it is the
+        smallest gap between distinct times if any are tied, and otherwise 0.
+    distance : float, optional
+        Move each event within a disc of this radius. By default it is half the smallest
+        distance between distinct places if any are tied, and otherwise 0.
+    region : polygon, optional
+        Keep the events inside it.
+    time : str, default="time"
+        The column of times.
+    coords : pair of str, default=("x", "y")
+        The columns of coordinates.
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the moves.
+
+    Returns
+    -------
+    DataFrame
+        A copy with new times and coordinates.
+    """
+    frame, rng = as_frame(events, "events").copy(), make_rng(random_state)
+    clock = Clock.starting_with(get_column(frame, time, "time"))
+    points = read_points(frame, clock, time, coords)
+    places = np.column_stack([points.x, points.y])
+    duration = (
+        _smallest_gap(points.time[:, None], "duration")
+        if duration is None
+        else as_duration(duration)
+    )
+    distance = _smallest_gap(places, "distance") / 2 if distance is None else distance
+    if duration:
+        frame[time] = clock.labels(
+            points.time - check_positive("duration", duration) * rng.random(len(frame))
+        )
+    if distance:
+        moved = _scatter(frame, places, check_positive("distance", distance), region, rng)
+        frame[coords[0]], frame[coords[1]] = moved.T
+    return frame
+
+
+def _smallest_gap(points: Array, name: str) -> float:
+    distinct = np.unique(points, axis=0)
+    if len(distinct) == len(points):
+        return 0.0
+    if len(distinct) == 1:
+        raise ValueError(f"All events are tied, so the data suggest no {name}. Pass {name}=.")
+    return float(cKDTree(distinct).query(distinct, k=2)[0][:, 1].min())
+
+
+def _scatter(
+    frame: pd.DataFrame, places: Array, radius: float, region: Any, rng: np.random.Generator
+) -> Array:
+    region = None if region is None else polygons.read_region(region)
+    moved, todo = places.copy(), np.arange(len(places))
+    for _ in range(1000):
+        shift = radius * np.sqrt(rng.random(len(todo))) * np.exp(2j * np.pi * rng.random(len(todo)))
+        moved[todo] = places[todo] + np.column_stack([shift.real, shift.imag])
+        todo = todo[:0] if region is None else todo[~polygons.covers(region, *moved[todo].T)]
+        if not len(todo):
+            return moved
+    raise ValueError(
+        f"The event in {row_label(frame, todo[0])} lies outside the region. Correct its coordinates."
+    )
+
+
+def source_distances(
+    events: Any,
+    max_duration: Any = None,
+    max_distance: Any = None,
+    *,
+    event_type: Hashable | None = None,
+    transmission: Any = None,
+    time: Hashable = "time",
+    coords: Sequence[Hashable] = ("x", "y"),
+) -> pd.DataFrame:
+    """List each event's possible sources; their quantiles suggest the knots of a step kernel.
+
+    Parameters
+    ----------
+    events : DataFrame
+        One row per event.
+    max_duration, max_distance, event_type, transmission, time, coords
+        As for `skepi.TwinstimPointProcess`.
+
+    Returns
+    -------
+    DataFrame
+        The index labels of the ``event`` and its ``source``, and their ``distance`` and ``lag``.
+    """
+    frame = as_frame(events, "events")
+    points = read_points(
+        frame,
+        Clock.starting_with(get_column(frame, time, "time")),
+        time,
+        coords,
+        max_duration,
+        max_distance,
+    )
+    types, matrix = read_types(frame, event_type, transmission)
+    points.kind = read_kinds(frame, event_type, types)
+    points, labels = points.in_time_order(), frame.index.to_flat_index()
+    tables: list[pd.DataFrame] = []
+    for pairs in PairSearch(points, points, matrix, keep=False):
+        order = np.lexsort([pairs.source, pairs.target])
+        table = {
+            "event": labels[points.row[pairs.targets][pairs.target]],
+            "source": labels[points.row[pairs.source]],
+        }
+        tables.append(
+            pd.DataFrame({**table, "distance": pairs.distance, "lag": pairs.lag}).iloc[order]
+        )
+        if sum(map(len, tables)) > MAX_PAIRS:
+            raise ValueError(
+                f"There are more than the limit of {MAX_PAIRS:,} pairs. Give shorter ranges."
+            )
+    return pd.concat(tables, ignore_index=True)
+
+
+def count_infectives(events: Any, max_duration: Any, *, time: Hashable = "time") -> pd.Series:
+    """Count the events that are infectious over time.
+
+    Parameters
+    ----------
+    events : DataFrame
+    One row per event.
+    max_duration : float, timedelta or str
+    How long an event is infectious, or a column with one value per event.
+    time : str, default="time"
+    The column of times.
+
+    Returns
+    -------
+    Series
+    A step function: the number just after each time at which it changes.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> count_infectives(pd.DataFrame({"time": [1, 2]}), 3).to_dict()
+    {1.0: 1, 2.0: 2, 4.0: 1, 5.0: 0}
+    """
+    frame = as_frame(events, "events")
+    clock = Clock.starting_with(get_column(frame, time, "time"))
+    starts = clock.numbers(get_column(frame, time, "time"))
+    ends = starts + read_range(frame, max_duration, "max_duration")
+    changes = pd.Series(np.repeat([1, -1], len(frame))).groupby(np.append(starts, ends)).sum()
+    changes = changes[np.isfinite(changes.index)]
+    return pd.Series(
+        changes.cumsum().to_numpy(), clock.labels(changes.index).rename(time), name="infectives"
+    )
+
+
+def events_to_panel(
+    events: Any,
+    grid: Any,
+    *,
+    tiles: Any = None,
+    time: Hashable = "time",
+    coords: Sequence[Hashable] = ("x", "y"),
+) -> tuple[pd.DataFrame, pd.Series]:
+    """Count the events in each cell of a grid.
+
+    The result suits the count estimators, and its rows are cells for
+    `skepi.TwinstimPointProcess.predict_counts`, so both can be scored on the same counts.
+
+    Parameters
+    ----------
+    events : DataFrame
+        One row per event.
+    grid, tiles, time, coords
+        As for `skepi.TwinstimPointProcess`.
+
+    Returns
+    -------
+    X : DataFrame
+        The grid's rows, with the block's number as ``time`` and the tile as ``unit``.
+    y : Series
+        The counts.
+    """
+    frame, table = as_frame(events, "events"), as_frame(grid, "grid")
+    clock = Clock.starting_with(get_column(table, "start", "The grid"))
+    cells, times = Grid.read(table, clock), clock.numbers(get_column(frame, time, "time"))
+    cells.check_holds(frame, times, clock)
+    if len(cells.tiles) == 1:
+        tile = np.zeros(len(frame), dtype=int)
+    elif tiles is None or has_column(frame, "tile"):
+        tile = read_tile_column(frame, cells)
+    else:
+        tile = polygons.locate_rows(
+            frame, polygons.read_tiles(tiles, cells.tiles)[1], *read_coordinates(frame, coords)
+        )
+    cell = np.argsort(cells.row)
+    counts = np.bincount(cells.cell(times, tile), minlength=len(cell))[cell]
+    X = table.assign(time=cell // len(cells.tiles), unit=cells.tiles[cell % len(cells.tiles)])
+    return X, pd.Series(counts, X.index, name="count")

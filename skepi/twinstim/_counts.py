@@ -1,0 +1,141 @@
+"""Forecasts of the number of events by tile and period."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from skepi._events.events import Events
+from skepi._events.study import Study, read_tile_column
+from skepi._tables import get_column, row_label
+from skepi._validation import Array
+from skepi.distributions import CountDistribution, NegativeBinomial, Poisson
+from skepi.twinstim._observed import Observed
+from skepi.twinstim._process import Process
+from skepi.twinstim._simulate import Generation, Simulator
+
+
+@dataclass
+class Cells:
+    """Spans ``(start, stop]`` of single tiles."""
+
+    start: Array
+    stop: Array
+    tile: Array
+
+    @classmethod
+    def read(cls, frame: pd.DataFrame, study: Study) -> "Cells":
+        """Read a table with the columns of a grid."""
+        start, stop = (
+            study.clock.numbers(get_column(frame, key, "cells")) for key in ("start", "stop")
+        )
+        first, last = study.grid.edges[[0, -1]]
+        bad = (start >= stop) | (start < first) | (stop > last)
+        if bad.any():
+            row, label = np.argmax(bad), study.clock.label
+            raise ValueError(
+                f"The cell in {row_label(frame, row)}, ({label(start[row])}, {label(stop[row])}], is "
+                "empty or outside the grid. Correct it, or fit with a grid that covers the forecast."
+            )
+        single = len(study.grid.tiles) == 1
+        return cls(
+            start,
+            stop,
+            np.zeros(len(frame), int) if single else read_tile_column(frame, study.grid),
+        )
+
+
+def forecast_counts(
+    observed: Observed,
+    cells: Cells,
+    given: Events | None,
+    horizon: int,
+    n_paths: int,
+    seed: int,
+    max_events: int,
+) -> CountDistribution:
+    """Return negative binomials with each cell's mean and variance.
+
+    The endemic part of both is exact, so that a cell which no path reaches keeps its chance.
+    """
+    process = observed.process
+    events = observed.events if given is None else observed.merged_with(given)[0]
+    spans, period = np.unique(
+        np.column_stack([cells.start, cells.stop]), axis=0, return_inverse=True
+    )
+    origins = _origins(observed, spans, given is not None, horizon)
+    mean = np.array([_endemic_means(process, span) for span in spans])
+    if not process.model.epidemic:
+        return Poisson(mean[period.ravel(), cells.tile])
+    excess = np.zeros(mean.shape)
+    for origin in np.unique(origins):
+        chosen = np.flatnonzero(origins == origin)
+        rng = np.random.default_rng([seed, np.float64(origin).view(np.uint64)])
+        window = (float(origin), float(spans[chosen, 1].max()))
+        simulator = Simulator(process, observed.events, window, n_paths, max_events, rng)
+        generations = simulator.run(events[events.time <= origin])
+        for k in chosen:
+            mean[k], excess[k] = _add_offspring(mean[k], generations, spans[k], n_paths)
+    psi = np.divide(np.maximum(excess, 0), mean**2, out=np.zeros(mean.shape), where=mean > 0)
+    return NegativeBinomial(mean, psi)[period.ravel(), cells.tile]
+
+
+def _origins(observed: Observed, spans: Array, has_events: bool, horizon: int) -> Array:
+    """Return the time up to which each span's forecast sees the events."""
+    start, end = spans[:, 0], observed.window[1]
+    if not has_events:
+        return np.minimum(start, end)
+    edges = observed.process.model.study.grid.edges
+    block = np.minimum(np.searchsorted(edges, start), len(edges) - 2)
+    is_block = (edges[block] == start) & (edges[block + 1] == spans[:, 1])
+    origins = np.where(
+        is_block,
+        edges[np.maximum(block - horizon + 1, 0)],
+        start - (horizon - 1) * (spans[:, 1] - start),
+    )
+    return np.maximum(origins, np.where(start >= end, end, edges[0]))
+
+
+def _endemic_means(process: Process, span: Array) -> Array:
+    grid = process.model.study.grid
+    overlap = grid.overlap(*span)
+    blocks = np.flatnonzero(overlap)
+    return overlap[blocks] @ (process.cell_rates(blocks).sum(axis=2) * grid.area[blocks])
+
+
+def _add_offspring(
+    endemic: Array, generations: list[Generation], span: Array, n_paths: int
+) -> tuple[Array, Array]:
+    """Return each tile's mean, and its variance beyond the Poisson's."""
+    counts = np.zeros((2, n_paths * len(endemic)))
+    for number, generation in enumerate(generations):
+        events = generation.events
+        within = (events.time > span[0]) & (events.time <= span[1])
+        np.add.at(counts[min(number, 1)], (generation.path * len(endemic) + events.tile)[within], 1)
+    immigrants, offspring = counts.reshape(2, n_paths, -1)
+    mean = offspring.mean(axis=0)
+    together = (immigrants * offspring).mean(axis=0) - immigrants.mean(axis=0) * mean
+    return endemic + mean, offspring.var(axis=0) - mean + 2 * together
+
+
+def observed_cells(observed: Observed, given: Events) -> tuple[Cells, Array]:
+    """Return the cells of the grid's blocks that a fold covers whole, and their counts."""
+    grid = observed.process.model.study.grid
+    events, _, trained = observed.merged_with(given)
+    observed.warn_if_trained_on_later(events.time, trained)
+    start, stop = observed.window
+    if given.time.max() > stop:
+        start, stop = stop, given.time.max()
+    blocks = np.flatnonzero((grid.edges[:-1] >= start) & (grid.edges[1:] <= stop))
+    if not len(blocks):
+        label = observed.process.model.study.clock.label
+        raise ValueError(
+            f"A proper score needs counts, but no whole block of a grid lies within ({label(start)}, "
+            f"{label(stop)}]. Use longer folds or a finer grid, or the default score."
+        )
+    within = events[(events.time > grid.edges[0]) & (events.time <= grid.edges[-1])]
+    counts = np.bincount(grid.cell(within.time, within.tile), minlength=grid.area.size)
+    block, tile = blocks.repeat(len(grid.tiles)), np.tile(np.arange(len(grid.tiles)), len(blocks))
+    return Cells(grid.edges[block], grid.edges[block + 1], tile), counts.reshape(grid.area.shape)[
+        blocks
+    ].ravel()

@@ -1,0 +1,190 @@
+"""A model with parameter values: its intensity, and integrals of it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skepi._events.events import Events
+from skepi._events.pairs import Pairs, PairSearch
+from skepi._events.polygons import diameter
+from skepi._validation import Array
+from skepi.twinstim._decay import Decay
+from skepi.twinstim._model import Model
+from skepi.twinstim._radial import Table, total
+
+
+class Tables:
+    """A decay's integrals up to ``top``, for sources of any type."""
+
+    def __init__(self, decay: Decay, theta: Array, top: float) -> None:
+        self._tables = [
+            Table(decay.kernel, values, top, decay.dimension) for values in decay.values(theta)
+        ]
+
+    def __call__(self, values: Array, kind: Array, inverse: bool = False) -> Array:
+        """Return the integrals up to some radii, or the radii of some integrals."""
+        result = np.empty(len(values))
+        for group, table in enumerate(self._tables):
+            own = kind == group if len(self._tables) > 1 else slice(None)
+            result[own] = table.inverse(values[own]) if inverse else table(values[own])
+        return result
+
+
+@dataclass
+class Process:
+    """The point process at the parameters ``theta``. Sources are always in time order."""
+
+    model: Model
+    theta: Array
+
+    def cell_rates(self, blocks: Array) -> Array:
+        """Return the endemic intensity by (blocks, tiles, types)."""
+        model, study = self.model, self.model.study
+        matrices = model.endemic_matrices(blocks)
+        rates = np.exp(self.theta[model.endemic_span] @ matrices.shared + matrices.offset)
+        shape = (len(blocks), len(study.grid.tiles))
+        return np.broadcast_to(rates.reshape(*shape, -1), (*shape, len(study.types)))
+
+    def endemic_at(self, points: Events) -> Array:
+        """Return the endemic intensity at some points."""
+        blocks, position = np.unique(self.model.study.grid.block(points.time), return_inverse=True)
+        return self.cell_rates(blocks)[position, points.tile, points.kind]
+
+    def infectivity(self, sources: Events) -> Array:
+        """Return each source's factor on the kernels."""
+        matrices = self.model.epidemic_matrices(sources)
+        return np.exp(self.theta[self.model.epidemic_span] @ matrices.shared + matrices.offset)
+
+    def pressures(self, points: Events, sources: Events) -> Iterator[tuple[Pairs, Array]]:
+        """Yield blocks of pairs, with each source's intensity at its point; both in time order."""
+        model = self.model
+        sources = model.as_sources(sources if model.epidemic else sources[:0])
+        infectivity = self.infectivity(sources)
+        for pairs in PairSearch(points, sources, model.study.transmission, keep=False):
+            kind = sources.kind[pairs.source]
+            logs = model.spatial.log_value(self.theta, pairs.distance, kind)
+            logs += model.temporal.log_value(self.theta, pairs.lag, kind)
+            yield pairs, pairs.weight * infectivity[pairs.source] * np.exp(logs)
+
+    def epidemic_at(self, points: Events, sources: Events) -> Array:
+        """Return the epidemic intensity at points in any order."""
+        order, intensity = points.time_order(), np.empty(len(points))
+        for pairs, pressure in self.pressures(points[order], sources):
+            intensity[order[pairs.targets]] = pairs.total(pressure)
+        return intensity
+
+    def unbounded_offspring(self, sources: Events) -> Array:
+        """Return each source's expected offspring, were there no edge to space or time."""
+        model, sources = self.model, self.model.as_sources(sources)
+        expected = self.infectivity(sources) * model.fan_out(sources)
+        for decay, ranges in (
+            (model.spatial, sources.distance),
+            (model.temporal, sources.duration),
+        ):
+            for values, own in decay.by_group(self.theta, sources.kind):
+                expected[own] *= (
+                    total(decay.kernel, values, ranges[own], decay.dimension)
+                    if model.epidemic
+                    else 0
+                )
+        return expected
+
+    def strength(self, sources: Events) -> Array:
+        """Return each source's intensity summed over the region and the types, before decay in time."""
+        model = self.model
+        if not (model.epidemic and len(sources)):
+            return np.zeros(len(sources))
+        space = model.spatial.integrals(
+            self.theta, model.spatial_reach(model.as_sources(sources)), sources.kind
+        )
+        return self.infectivity(sources) * model.fan_out(sources) * np.exp(space.log)
+
+    def endemic_totals(self, blocks: Array) -> Array:
+        """Return each block's endemic intensity, summed over the region and the types."""
+        return (self.cell_rates(blocks).sum(axis=2) * self.model.study.grid.area[blocks]).sum(
+            axis=1
+        )
+
+    def ground_intensity(self, times: Array, sources: Events) -> tuple[Array, Array]:
+        """Return the endemic and epidemic intensity at sorted times, summed over space and types."""
+        blocks, position = np.unique(self.model.study.grid.block(times), return_inverse=True)
+        strength, sources, epidemic = (
+            self.strength(sources),
+            self.model.as_sources(sources),
+            np.zeros(len(times)),
+        )
+        for pairs in self._active(times, sources):
+            decay = np.exp(
+                self.model.temporal.log_value(self.theta, pairs.lag, sources.kind[pairs.source])
+            )
+            epidemic[pairs.targets] = pairs.total(strength[pairs.source] * decay)
+        return self.endemic_totals(blocks)[position], epidemic
+
+    def compensator(self, times: Array, sources: Events) -> Array:
+        """Integrate the ground intensity from the first of some sorted times to each."""
+        grid = self.model.study.grid
+        overlap = grid.overlap(times[0], times[-1])
+        blocks = np.flatnonzero(overlap)
+        if not len(blocks):
+            return np.zeros(len(times))
+        knots = np.append(times[0], np.minimum(grid.edges[blocks + 1], times[-1]))
+        result = np.interp(
+            times, knots, np.append(0, np.cumsum(self.endemic_totals(blocks) * overlap[blocks]))
+        )
+        if self.model.epidemic and len(sources):
+            spent = self._spent(times, self.model.as_sources(sources))
+            result += spent - spent[0]
+        return result
+
+    def _spent(self, times: Array, sources: Events) -> Array:
+        """Return the offspring expected up to each time, from the sources' own times."""
+        span = max(times[-1] - sources.time[0], 0)
+        tables = Tables(self.model.temporal, self.theta, min(sources.duration.max(), span))
+        strength, spent = self.strength(sources), np.zeros(len(times))
+        whole = strength * tables(np.minimum(sources.duration, span), sources.kind)
+        for pairs in self._active(times, sources):
+            so_far = strength[pairs.source] * tables(pairs.lag, sources.kind[pairs.source])
+            spent[pairs.targets] = pairs.total(so_far - whole[pairs.source])
+        return spent + np.append(0, whole.cumsum())[np.searchsorted(sources.time, times)]
+
+    def _active(self, times: Array, sources: Events) -> PairSearch:
+        """Pair each time with the sources that are infectious then, wherever they are."""
+        anywhere = replace(sources, distance=np.full(len(sources), np.inf), marks={})
+        every_type = np.ones(self.model.study.transmission.shape)
+        return PairSearch(Events.at(times, 0 * times, 0 * times), anywhere, every_type, keep=False)
+
+    def time_integrated(
+        self, points: Events, sources: Events, window: tuple[float, float]
+    ) -> tuple[Array, Array]:
+        """Integrate the endemic and epidemic intensity at some places over the window and types."""
+        model, grid = self.model, self.model.study.grid
+        overlap = grid.overlap(*window)
+        blocks = np.flatnonzero(overlap)
+        endemic = (overlap[blocks] @ self.cell_rates(blocks).sum(axis=2))[points.tile]
+        epidemic = np.zeros(len(points))
+        if model.epidemic:
+            sources = model.as_sources(sources)
+            time = model.temporal.integrals(
+                self.theta, model.temporal_reach(sources, window), sources.kind
+            )
+            weight = self.infectivity(sources) * model.fan_out(sources) * np.exp(time.log)
+            always = replace(sources, duration=np.full(len(sources), np.inf))
+            after = Events.at(
+                np.full(len(points), window[1] + 1.0 + abs(window[1])), points.x, points.y
+            )
+            for pairs in PairSearch(
+                after, always, np.ones(model.study.transmission.shape), keep=False
+            ):
+                decay = np.exp(
+                    model.spatial.log_value(self.theta, pairs.distance, sources.kind[pairs.source])
+                )
+                epidemic[pairs.targets] = pairs.total(weight[pairs.source] * decay)
+        return endemic, epidemic
+
+    def tables(self, longest: float) -> tuple[Tables, Tables]:
+        """Return the spatial integrals across the region, and the temporal ones up to a lag."""
+        across = diameter(self.model.study.region)
+        return Tables(self.model.spatial, self.theta, across), Tables(
+            self.model.temporal, self.theta, longest
+        )

@@ -1,0 +1,219 @@
+"""Integrals of a kernel over each event's reach, as linear maps of its radial integral.
+
+Let ``G(r)`` be the kernel's integral over a disc of radius r. By Green's theorem, its integral
+over the part of the region within ``R`` of an event is
+
+    G(R) * (share of the circle's angle that is inside) + sum over edges of h * int G(r) / (2 pi r^2) ds
+
+where an edge runs at signed distance h from the event, and s covers its part within ``R``. That
+is linear in ``G`` and free of the parameters, so the geometry is reduced once to a sparse matrix
+of events by radii, and each iteration is one matrix product.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+from scipy import sparse
+
+from skepi._events.polygons import boundary_edges, diameter
+from skepi._validation import Array
+
+_LOG_SPACING = 0.03
+_PIECE = 0.15
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+# Cubic Lagrange weights on the nodes -1, 0, 1, 2, as polynomials in the position within (0, 1).
+_LAGRANGE = np.linalg.inv(np.vander([-1.0, 0, 1, 2], increasing=True))
+_PAIRS_AT_ONCE = 40_000
+
+
+@dataclass
+class Reach:
+    """Each event's integral is ``matrix @ G(radii)``."""
+
+    radii: Array
+    matrix: sparse.csr_array
+
+    @classmethod
+    def of_terms(cls, n_events: int, event: Array, radius: Array, weight: Array) -> "Reach":
+        """Collect terms ``weight * G(radius)`` by event."""
+        radii, column = np.unique(radius, return_inverse=True)
+        return cls(radii, sparse.csr_array((weight, (event, column)), shape=(n_events, len(radii))))
+
+
+def over_time(since: Array, until: Array) -> Reach:
+    """Return the integrals between two lags per event."""
+    event = np.tile(np.arange(len(since)), 2)
+    return Reach.of_terms(
+        len(since), event, np.append(until, since), np.repeat([1.0, -1.0], len(since))
+    )
+
+
+@dataclass
+class _Chords:
+    """The parts of edges within some events' radii: from ``low`` to ``high`` at ``height``."""
+
+    events: slice
+    event: Array
+    height: Array
+    low: Array
+    high: Array
+
+    def total(self, values: Array) -> Array:
+        return np.bincount(self.event, values, self.events.stop - self.events.start)
+
+    def turns(self) -> Array:
+        """Return the signed angle that they subtend at each event, in full turns."""
+        height = self.height
+        angle = np.arctan2(height * (self.high - self.low), height**2 + self.low * self.high)
+        return self.total(angle) / (2 * np.pi)
+
+
+class _Boundary:
+    """A region's edges, as seen from some events."""
+
+    def __init__(self, region: Any, x: Array, y: Array) -> None:
+        self.x, self.y = x, y
+        self.start, end = boundary_edges(region)
+        self.length = np.hypot(*(end - self.start).T)
+        self.direction = (end - self.start) / self.length[:, None]
+        self.tree = shapely.STRtree(shapely.linestrings(np.stack([self.start, end], axis=1)))
+        self.diameter = diameter(region)
+
+    def winding(self) -> Array:
+        """Return the share of the angle around each event that lies in the region."""
+        turns = np.ones(len(self.x))
+        close = np.unique(
+            self._near(np.arange(len(self.x)), np.full(len(self.x), 1e-7 * self.diameter))[0]
+        )
+        for event in close:
+            edges = np.arange(len(self.length))
+            chords = self._cut(slice(event, event + 1), np.full(len(edges), event), edges, np.inf)
+            turns[event] = chords.turns()[0]
+        return turns
+
+    def chords(self, radius: Array) -> Iterator[_Chords]:
+        """Yield the parts of the edges within each event's radius, for a few events at a time."""
+        start, size = 0, max(_PAIRS_AT_ONCE // len(self.length), 1)
+        while start < len(radius):
+            events = np.arange(start, min(start + size, len(radius)))
+            event, edge = self._near(events, radius[events])
+            yield self._cut(slice(start, start + len(events)), event, edge, radius[event])
+            start += len(events)
+            size = min(2 * size, 2048) if len(edge) < _PAIRS_AT_ONCE / 2 else size
+
+    def _near(self, events: Array, radius: Array) -> tuple[Array, Array]:
+        if len(events) and radius.min() > self.diameter / 2:
+            return events.repeat(len(self.length)), np.tile(
+                np.arange(len(self.length)), len(events)
+            )
+        x, y = self.x[events], self.y[events]
+        found, edge = self.tree.query(shapely.box(x - radius, y - radius, x + radius, y + radius))
+        return events[found], edge
+
+    def _cut(self, events: slice, event: Array, edge: Array, radius: Any) -> _Chords:
+        east, north = self.start[edge, 0] - self.x[event], self.start[edge, 1] - self.y[event]
+        along_east, along_north = self.direction[edge, 0], self.direction[edge, 1]
+        height, low = (
+            east * along_north - north * along_east,
+            east * along_east + north * along_north,
+        )
+        half = np.sqrt(np.maximum(radius**2 - height**2, 0))
+        low, high = np.maximum(low, -half), np.minimum(low + self.length[edge], half)
+        # An edge in line with the event encloses nothing.
+        keep = (low < high) & (np.abs(height) > 1e-13 * self.diameter)
+        return _Chords(events, event[keep] - events.start, height[keep], low[keep], high[keep])
+
+
+def over_region(region: Any, x: Array, y: Array, radius: Array, steps: Array | None) -> Reach:
+    """Return the integrals over the region within each radius.
+
+    ``steps`` are the knots of a piecewise constant kernel, whose integrals are exact areas.
+    """
+    boundary = _Boundary(region, x, y)
+    radius = np.minimum(radius, boundary.diameter)
+    return _smooth(boundary, radius) if steps is None else _rings(boundary, radius, steps)
+
+
+def _rings(boundary: _Boundary, radius: Array, steps: Array) -> Reach:
+    limits = [np.zeros(len(radius)), *(np.minimum(radius, knot) for knot in [*steps, np.inf])]
+    winding, areas = boundary.winding(), [limits[0]]
+    for limit in limits[1:]:
+        areas.append(np.pi * limit**2 * winding)
+        for chords in boundary.chords(limit):
+            triangles = chords.total(chords.height * (chords.high - chords.low)) / 2
+            areas[-1][chords.events] += (
+                triangles - np.pi * limit[chords.events] ** 2 * chords.turns()
+            )
+    whole = np.pi * np.diff(np.square(limits), axis=0)
+    shares = np.divide(np.diff(areas, axis=0), whole, out=np.zeros(whole.shape), where=whole > 0)
+    event = np.tile(np.arange(len(radius)), 2 * len(whole))
+    return Reach.of_terms(
+        len(radius), event, np.ravel(limits[1:] + limits[:-1]), np.append(shares, -shares)
+    )
+
+
+def _smooth(boundary: _Boundary, radius: Array) -> Reach:
+    smallest = 1e-7 * radius.min()
+    n_nodes = int(np.log(radius.max() / smallest) / _LOG_SPACING) + 5
+    nodes = smallest * np.exp(_LOG_SPACING * (np.arange(n_nodes) - 1))
+    inside, blocks = boundary.winding(), []
+    for chords in boundary.chords(radius):
+        inside[chords.events] -= chords.turns()
+        blocks.append(_spread_over_nodes(chords, smallest, n_nodes))
+    edges = sparse.csr_array(sparse.vstack(blocks) @ sparse.diags_array(1 / (2 * np.pi * nodes**2)))
+    used = np.unique(edges.indices)
+    discs = Reach.of_terms(len(radius), np.arange(len(radius)), radius, inside)
+    return Reach(
+        np.append(discs.radii, nodes[used]),
+        sparse.hstack([discs.matrix, edges[:, used]], format="csr"),
+    )
+
+
+def _spread_over_nodes(chords: _Chords, smallest: float, n_nodes: int) -> sparse.csr_array:
+    """Integrate along the chords the weights with which ``G / r^2`` is interpolated in ``log r``."""
+    owner, low, high = _pieces(chords)
+    half, height = (high - low) / 2, chords.height[owner]
+    along = (low + half) + half * _NODES[:, None]
+    place = np.log(np.maximum((along**2 + height**2) / smallest**2, 1)).ravel() / (2 * _LOG_SPACING)
+    cell = place.astype(np.intp)
+    place -= cell
+    first, width = (cell.min(), np.ptp(cell) + 4) if len(cell) else (0, 4)
+    n_events = chords.events.stop - chords.events.start
+    present, row = (
+        np.unique(chords.event, return_inverse=True)
+        if n_events > 256
+        else (np.arange(n_events), chords.event)
+    )
+    cell += np.tile(row[owner] * width - first, len(_NODES))
+    moment, weights = (
+        (height * half * _WEIGHTS[:, None]).ravel(),
+        np.zeros(len(present) * width + 3),
+    )
+    for coefficients in _LAGRANGE:
+        sums = np.bincount(cell, moment, len(present) * width)
+        weights += np.convolve(sums, coefficients) if len(sums) else 0
+        moment *= place
+    found = np.flatnonzero(weights)
+    entries = (weights[found], (present[found // width], first + found % width))
+    return sparse.csr_array(entries, shape=(n_events, n_nodes))
+
+
+def _pieces(chords: _Chords) -> tuple[Array, Array, Array]:
+    """Cut chords so that the distance to the event changes little within a piece."""
+    low, high, height = chords.low, chords.high, np.abs(chords.height)
+    nearest = np.maximum(np.maximum(low, -high), 0)
+    long = (high - low) ** 2 > _PIECE**2 * (height**2 + nearest**2)
+    start, stop = np.arcsinh(low[long] / height[long]), np.arcsinh(high[long] / height[long])
+    counts = np.ceil((stop - start) / _PIECE).astype(np.intp)
+    chord = np.arange(len(counts)).repeat(counts)
+    step = ((stop - start) / np.maximum(counts, 1))[chord]
+    left = start[chord] + step * (np.arange(len(chord)) - (np.cumsum(counts) - counts)[chord])
+    owner = np.flatnonzero(long)[chord]
+    return (
+        np.append(np.flatnonzero(~long), owner),
+        np.append(low[~long], height[owner] * np.sinh(left)),
+        np.append(high[~long], height[owner] * np.sinh(left + step)),
+    )

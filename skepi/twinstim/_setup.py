@@ -1,0 +1,225 @@
+"""From an estimator's parameters and a table to a model, its events and their window."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from sklearn.base import clone
+
+from skepi._events import polygons
+from skepi._events.clock import Clock
+from skepi._events.events import Events
+from skepi._events.grid import Grid
+from skepi._events.study import Names, Study, check_units, read_types
+from skepi._formula.factor import compile_factor
+from skepi._formula.parse import (
+    Formula,
+    expand_remainder,
+    names_elapsed_time,
+    needed_columns,
+    parse_formula,
+)
+from skepi._formula.vocabulary import VOCABULARY
+from skepi._tables import as_frame, column_names, get_column
+from skepi._validation import show
+from skepi.exceptions import DataWarning, _warn
+from skepi.kernels import Constant, Kernel
+from skepi.twinstim._likelihood import Likelihood
+
+Window = tuple[float, float]
+
+
+def read_formulas(estimator: Any) -> dict[str, Formula]:
+    """Parse the components that are switched on."""
+    texts = {name: getattr(estimator, name) for name in ("endemic", "epidemic")}
+    parsed = {name: parse_formula(text, name) for name, text in texts.items() if text is not None}
+    formulas = {name: formula for name, formula in parsed.items() if not formula.is_empty}
+    if not formulas:
+        raise ValueError("Both components are switched off. Give endemic='1' at least.")
+    if any(formula.random for formula in formulas.values()):
+        raise ValueError("TwinstimPointProcess has no random intercepts. Remove ri().")
+    return formulas
+
+
+def read_kernels(estimator: Any, formulas: dict[str, Formula]) -> tuple[Kernel, Kernel]:
+    """Return copies of the two kernels; without an epidemic part they have no parameters."""
+    kernels = []
+    for name in ("spatial_kernel", "temporal_kernel"):
+        kernel = getattr(estimator, name)
+        if not isinstance(kernel, Kernel | None):
+            raise ValueError(
+                f"{name} must be None or a kernel from skepi.kernels, such as Gaussian(); got {kernel!r}."
+            )
+        kernels.append(
+            Constant() if kernel is None or "epidemic" not in formulas else clone(kernel)
+        )
+        kernels[-1]._check()
+    return kernels[0], kernels[1]
+
+
+def read_study(
+    estimator: Any, frame: pd.DataFrame, formulas: dict[str, Formula]
+) -> tuple[Study, dict[str, Formula]]:
+    """Read the region, grid, tiles and types; return them and the expanded formulas."""
+    table = None if estimator.grid is None else as_frame(estimator.grid, "grid")
+    if estimator.region is None and estimator.tiles is None:
+        raise ValueError("The model needs the polygon in which events were observed. Pass region=.")
+    ranges = (
+        (estimator.max_duration, estimator.max_distance) if "epidemic" in formulas else (None, None)
+    )
+    names = Names(estimator.time, estimator.coords, estimator.event_type, *ranges, [])
+    formulas, on_grid = _assign_columns(formulas, names, frame, table)
+    if table is None:
+        clock = Clock.starting_with(get_column(frame, names.time, "time"))
+    else:
+        clock = Clock.starting_with(get_column(table, "start", "The grid"))
+    grid = None if table is None else Grid.read(table, clock, on_grid)
+    labels, shapes = pd.Index([0]), None
+    if estimator.tiles is not None:
+        labels, shapes = polygons.read_tiles(
+            estimator.tiles, grid.tiles if grid and len(grid.tiles) > 1 else None
+        )
+    region = (
+        polygons.read_region(shapes, "tiles")
+        if estimator.region is None
+        else polygons.read_region(estimator.region)
+    )
+    if grid is None:
+        area = np.ones(1) if shapes is None else shapely.area(shapely.intersection(shapes, region))
+        grid = Grid.timeless(labels, area * region.area / area.sum())
+    check_units(region, grid, names.coords)
+    types = read_types(frame, names.event_type, estimator.transmission)
+    return Study(names, clock, region, grid, shapes, *types), formulas
+
+
+def _assign_columns(
+    formulas: dict[str, Formula], names: Names, frame: pd.DataFrame, table: pd.DataFrame | None
+) -> tuple[dict[str, Formula], list[Any]]:
+    """Put the marks into ``names``; return the expanded formulas and the grid's covariates."""
+    grid_columns = [] if table is None else column_names(table)
+    labels = ["tile", *([] if names.event_type is None else [names.event_type])]
+    keys = [*labels, names.time, *names.coords]
+    on_grid, formulas = [], dict(formulas)
+    if "endemic" in formulas:
+        if table is not None:
+            formulas |= expand_remainder(
+                {"endemic": formulas["endemic"]}, table, [*labels, "start", "stop", "area"]
+            )
+        elif not all(_only_types(source, names) for source in formulas["endemic"].factors):
+            raise ValueError(
+                "Without a grid the endemic rate is constant, so its formula can use nothing "
+                "but the event type. Pass grid= with start, stop, tile, area and the covariates."
+            )
+        on_grid += needed_columns([formulas["endemic"]], [*grid_columns, *labels])
+    if "epidemic" in formulas:
+        ranges = [r for r in (names.max_duration, names.max_distance) if isinstance(r, str)]
+        formulas |= expand_remainder(
+            {"epidemic": formulas["epidemic"]}, frame, [*keys, *ranges, *grid_columns]
+        )
+        if "t" in frame.columns and names.time != "t" and names_elapsed_time(formulas["epidemic"]):
+            raise ValueError(
+                "The epidemic formula's t could be the column 't' or the built-in time. Write Q('t') for the column, or rename it."
+            )
+        needed = needed_columns(
+            [formulas["epidemic"]], [*column_names(frame), *grid_columns, *keys]
+        )
+        names.marks = [name for name in needed if name in column_names(frame) and name not in keys]
+        on_grid += [name for name in needed if name not in names.marks]
+    return formulas, [name for name in on_grid if name in grid_columns and name != "tile"]
+
+
+def _only_types(source: str, names: Names) -> bool:
+    expression = compile_factor(source)
+    return {*expression.names, *expression.quoted} <= {
+        names.event_type,
+        *VOCABULARY,
+    } and "season" not in source
+
+
+def read_window(study: Study, window: Any, name: str = "window") -> Window:
+    """Read a pair of times that lies within the grid."""
+    if isinstance(window, str) or not hasattr(window, "__len__") or len(window) != 2:
+        raise ValueError(f"{name} must be a pair (start, stop); got {show(window)}.")
+    start, stop = (study.clock.number(end, name) for end in window)
+    first, last = study.grid.edges[[0, -1]]
+    if not first <= start < stop <= last:
+        label = study.clock.label
+        span = "" if np.isinf(first) else f" within the grid, ({label(first)}, {label(last)}]"
+        raise ValueError(
+            f"{name} is ({label(start)}, {label(stop)}], but must be a span{span}. Correct it, or extend the grid."
+        )
+    return start, stop
+
+
+def select_events(
+    study: Study, frame: pd.DataFrame, window: Any, has_endemic: bool
+) -> tuple[Events, int, Window]:
+    """Return the events in time order, how many of them are history, and the window."""
+    events = study.read(frame)
+    if window is None:
+        study.check_on_grid(frame, events.time)
+        gridded = np.isfinite(study.grid.edges[0])
+        span = (
+            float(study.grid.edges[0] if gridded else events.time.min()),
+            float(events.time.max()),
+        )
+    else:
+        span = read_window(study, window)
+        _warn_about_the_end(study, events, span)
+    events = events[events.time <= span[1]].in_time_order()
+    # A window that merely starts with the first event includes it, if anything can explain it.
+    n_history = 0 if window is None and has_endemic else int((events.time <= span[0]).sum())
+    if n_history == len(events) or span[0] == span[1]:
+        raise ValueError(
+            f"No event lies in the window ({study.clock.label(span[0])}, {study.clock.label(span[1])}]. "
+            "Check it against the events' times."
+        )
+    return events, n_history, span
+
+
+def _warn_about_the_end(study: Study, events: Events, span: Window) -> None:
+    label, inside = (
+        study.clock.label,
+        np.sort(events.time[(events.time > span[0]) & (events.time <= span[1])]),
+    )
+    if (events.time > span[1]).any():
+        _warn(
+            f"{(events.time > span[1]).sum()} event(s) lie after the window's end, {label(span[1])}, "
+            "and are left out of the fit. Filter them out, or extend the window.",
+            DataWarning,
+        )
+    elif len(inside):
+        gaps = np.diff(inside, prepend=span[0])
+        if span[1] - inside[-1] > max(10 * gaps.mean(), 1.5 * gaps.max()):
+            _warn(
+                f"The window ends at {label(span[1])}, long after the last event at {label(inside[-1])}. "
+                "That span counts as observed and empty, which biases a training fold. In "
+                "cross-validation, use window=None.",
+                DataWarning,
+            )
+
+
+def check_sources(likelihood: Likelihood, index: pd.Index) -> None:
+    """Refuse events that leave the likelihood without a maximum."""
+    model, kernel = likelihood.model, likelihood.model.spatial.kernel
+    ties_diverge = kernel._diverges_on_ties and "sigma" not in kernel._held()
+    if model.endemic and not ties_diverge:
+        return
+    for pairs in likelihood.pairs:
+        rows = index[likelihood.targets.row[pairs.targets]]
+        if ties_diverge and (pairs.distance == 0).any():
+            tie = np.argmin(pairs.distance)
+            raise ValueError(
+                f"Rows {show(index[likelihood.sources.row[pairs.source[tie]]])} and "
+                f"{show(rows[pairs.target[tie]])} have tied locations, so the likelihood of "
+                f"{type(kernel).__name__} grows without bound as sigma shrinks. Move them apart "
+                "with skepi.preprocessing.break_ties, or fix sigma."
+            )
+        orphans = pairs.total(pairs.weight) == 0
+        if not model.endemic and orphans.any():
+            raise ValueError(
+                f"The event in row {show(rows[np.argmax(orphans)])} has no possible source, which "
+                "is impossible with endemic=None. Add an endemic component, widen max_duration "
+                "and max_distance, or start the window after it so that it is history."
+            )

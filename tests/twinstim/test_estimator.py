@@ -1,0 +1,285 @@
+"""The point process in scikit-learn, its diagnostics, forecasts and bad input."""
+
+import pickle
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit, cross_validate
+
+from skepi import HHH4Regressor, TwinstimPointProcess
+from skepi.exceptions import DataWarning, LeakageWarning
+from skepi.kernels import Constant, Gaussian, PowerLaw, Step
+from skepi.metrics import proper_scorers
+from skepi.model_selection import stepwise
+from skepi.preprocessing import break_ties, count_infectives, events_to_panel, source_distances
+from tests.helpers import fingerprint, ignore_fit_warnings
+from tests.twinstim.conftest import REGION, TILES, make_grid, make_model
+
+
+def test_clone_pickle_and_row_order(fitted, events):
+    before = events.copy()
+    shuffled = clone(fitted).fit(events.sample(frac=1, random_state=0).drop(columns="tile"))
+    assert events.equals(before)
+    for other in (shuffled, pickle.loads(pickle.dumps(fitted))):
+        assert_array_equal(other.coef_, fitted.coef_)
+        assert_array_equal(other.predict(events), fitted.predict(events))
+        assert other.reproduction_numbers().sort_index().equals(fitted.reproduction_numbers())
+        assert other.simulate(random_state=0).equals(fitted.simulate(random_state=0))
+
+
+def test_datetimes_count_in_days(fitted, events):
+    def dated(days):
+        return pd.Timestamp("2020-01-01", tz="UTC") + pd.to_timedelta(days, unit="D")
+
+    grid = make_grid().assign(start=lambda g: dated(g["start"]), stop=lambda g: dated(g["stop"]))
+    X = geopandas.GeoDataFrame(
+        {"time": dated(events["time"]), "age": events["age"]},
+        geometry=shapely.points(events[["x", "y"]]),
+    )
+    model = make_model(grid=grid, max_duration=pd.Timedelta(days=15), region=None).fit(X)
+    assert_allclose(model.coef_, fitted.coef_, rtol=1e-6)
+    assert model.simulate(("2020-03-01", "2020-04-01"), random_state=0)["time"].dt.month.eq(3).all()
+
+
+@ignore_fit_warnings
+def test_grid_search_over_kernels(events):
+    search = GridSearchCV(
+        make_model(), {"spatial_kernel": [Constant(), Gaussian()]}, cv=TimeSeriesSplit(2), n_jobs=2
+    )
+    assert isinstance(search.fit(events).best_params_["spatial_kernel"], Gaussian)
+    scores = cross_validate(
+        make_model(), events, cv=TimeSeriesSplit(2), scoring=proper_scorers(), error_score="raise"
+    )
+    assert (scores["test_neg_rps"] < 0).all()
+
+
+def test_score_is_the_rest_of_the_likelihood(events):
+    train, test = events[:300], events[300:]
+    model = make_model().fit(train)
+    whole = make_model().fit(events)._observed.likelihood().evaluate(model._fit.theta).value
+    assert model.score(test[::-1]) * len(test) == pytest.approx(
+        whole - model.log_likelihood_, abs=1e-4
+    )
+    parts = model.score(train[:100]) * 100 + model.score(train[100:]) * 200
+    assert parts == pytest.approx(model.log_likelihood_, abs=1e-4)
+    with pytest.warns(LeakageWarning, match="TimeSeriesSplit"):
+        make_model().fit(test).score(train)
+
+
+def test_counts_have_the_moments_of_simulated_paths(events):
+    model = make_model(window=(0, 300)).fit(events[events["time"] <= 300])
+    cells = make_grid().query("300 <= start < 340")
+    forecast = model.predict_counts(cells, n_paths=6000)
+    paths = model.simulate((300, 340), 6000, random_state=1)
+    counts = pd.crosstab(paths["path"], [paths["time"] // 20 * 20, paths["tile"]])
+    counts = counts.reindex(index=range(6000), fill_value=0)[
+        list(zip(cells["start"], cells["tile"], strict=True))
+    ]
+    assert_allclose(forecast.mean(), counts.mean(), rtol=0.03)
+    assert_allclose(forecast.var(), counts.var(), rtol=0.12)
+
+
+@given(horizon=st.integers(1, 2), seed=st.integers(0, 99))
+@settings(max_examples=4)
+def test_counts_never_see_events_after_their_origin(simulated, horizon, seed):
+    train, test = (simulated[simulated["time"].between(*span)] for span in ((0, 300), (300, 400)))
+    model, cells, origin = (
+        make_model(window=(0, 300)).fit(train),
+        make_grid().query("start == 360"),
+        380 - 20 * horizon,
+    )
+    other = pd.concat(
+        [
+            test[test["time"] <= origin],
+            test[test["time"] > origin].sample(frac=0.5, random_state=seed),
+        ]
+    )
+    honest, tampered, blind = (
+        fingerprint(model.predict_counts(cells, X, horizon, n_paths=200))
+        for X in (test, other, None)
+    )
+    assert_array_equal(honest, tampered)
+    assert (honest != blind).all()
+
+
+def test_aggregated_intensities_integrate_to_the_expected_events(fitted):
+    over_time = fitted.intensity_over_time(np.linspace(*fitted.window_, 40_001)[1:])
+    assert over_time["total"].mean() * fitted.window_[1] == pytest.approx(fitted.n_obs_, rel=2e-3)
+    assert fitted.residual_process().iloc[-1] == pytest.approx(fitted.n_obs_, rel=1e-5)
+    x, y = (np.indices((160, 160)).reshape(2, -1) + 0.5) / 4
+    over_space = fitted.intensity_over_space(
+        pd.DataFrame({"x": x, "y": y})[shapely.contains_xy(REGION, x, y)]
+    )
+    assert_allclose(
+        over_space.iloc[:, :2].sum() / 16,
+        over_time.iloc[:, :2].mean() * fitted.window_[1],
+        rtol=5e-3,
+    )
+
+
+def test_unbounded_reproduction_numbers(fitted, simulated):
+    *_, intercept, age, space, time = fitted.coef_
+    closed = 2 * np.pi * space**2 * -np.expm1(-32 / space**2) * time * -np.expm1(-15 / time)
+    assert_allclose(
+        fitted.reproduction_numbers(unbounded=True),
+        np.exp(intercept + age * simulated["age"]) * closed,
+    )
+    for unbounded in (False, True):
+        table = fitted.reproduction_intervals(
+            unbounded=unbounded, by=simulated["tile"], n_draws=99, random_state=0
+        )
+        assert (table["lower"] < table["estimate"]).all() and (
+            table["estimate"] < table["upper"]
+        ).all()
+        assert (table["upper"] / table["lower"]).between(1.1, 1.8).all()
+
+
+def test_simulated_sources_are_within_range(simulated):
+    children = simulated[simulated["generation"] > 0]
+    parents = simulated.loc[children["source"]].set_index(children.index)
+    assert (children["time"] - parents["time"]).between(0, 15).all()
+    assert np.hypot(children["x"] - parents["x"], children["y"] - parents["y"]).max() <= 8
+    assert (children["generation"] == parents["generation"] + 1).all()
+    assert simulated.loc[simulated["generation"] == 0, "source"].isna().all()
+
+
+def test_an_explosive_process_stops_at_the_cap(fitted):
+    with pytest.raises(ValueError, match="max_events=5,000.*explosive"):
+        fitted.simulate(coef={"epi.Intercept": -2}, max_events=5000)
+
+
+def test_epidemic_test(fitted, events):
+    assert fitted.epidemic_test(9, random_state=0).pvalue == 0.1
+    scrambled = events.assign(time=np.random.default_rng(0).permutation(events["time"]))
+    model = make_model(spatial_kernel=None, temporal_kernel=None).fit(scrambled)
+    serial, parallel = (model.epidemic_test(19, random_state=0, n_jobs=n) for n in (1, 2))
+    assert serial == parallel and serial.pvalue > 0.1
+
+
+def test_stepwise_serves_both_estimators(events, panel):
+    events["noise"] = np.sin(np.arange(len(events)))
+    best, steps = stepwise(
+        make_model(epidemic="1 + noise"), events, component="epidemic", add="age"
+    )
+    assert best.epidemic == "1 + age" and steps["step"].tolist() == ["start", "+ age", "- noise"]
+    start = HHH4Regressor("1 + offset(log(population))")
+    best, _ = stepwise(start, panel.X, panel.y, component="endemic", add="season(52)", n_jobs=2)
+    assert best.endemic == "1 + season(52) + offset(log(population))"
+
+
+def test_summary(fitted):
+    table = fitted.summary().to_frame()
+    assert_allclose(
+        table.loc["exp(epi.age)", ["lower", "upper"]], np.exp(fitted.conf_int().loc["epi.age"])
+    )
+    assert "spatial.sigma" in table.to_latex() and "Gaussian" in str(fitted.summary())
+    assert_allclose(np.diag(fitted.cov_params()) ** 0.5, fitted.std_errors_)
+
+
+DEGREES = geopandas.GeoSeries([REGION], crs=4326)
+
+
+@pytest.mark.parametrize(
+    ("options", "spoil", "message"),
+    [
+        (
+            {},
+            lambda X: X.assign(x=X["x"].mask(X.index == 4, 70)),
+            r"outside the region.*\(70, .* row 4",
+        ),
+        (
+            {},
+            lambda X: X.assign(time=X["time"].mask(X.index == 4, 500)),
+            "outside the grid.*500 in row 4",
+        ),
+        ({}, lambda X: X.replace("east", "north"), "outside the grid, in the tiles: 'north'"),
+        ({"tiles": None}, lambda X: X.drop(columns="tile"), "no 'tile' column"),
+        (
+            {"grid": make_grid().drop(7)},
+            None,
+            "incomplete: it has no row for tile 'east' and start 60",
+        ),
+        (
+            {"grid": make_grid().drop([6, 7])},
+            None,
+            "incomplete in time.*stops at 60, but the next starts at 80",
+        ),
+        (
+            {"grid": make_grid().iloc[[0, *range(40)]]},
+            None,
+            "repeats the row for tile 'west' and start 0",
+        ),
+        (
+            {},
+            lambda X: X.assign(age=X["age"].mask(X.index == 9)),
+            "'age' is NaN in row 9.*drop the rows",
+        ),
+        ({"region": DEGREES}, None, "in degrees.*to_crs"),
+        (
+            {"coords": ("lon", "lat")},
+            lambda X: X.rename(columns={"x": "lon", "y": "lat"}),
+            "in degrees",
+        ),
+        ({"grid": make_grid().eval("area = area * 1e6")}, None, "'area' sums to .* region's area"),
+        (
+            {"spatial_kernel": PowerLaw()},
+            lambda X: X.assign(x=X["x"] * 0 + 2, y=2),
+            "tied locations.*break_ties",
+        ),
+        ({"endemic": None}, None, "row 0 has no possible source.*Add an endemic"),
+        ({"grid": None}, None, "Without a grid"),
+        ({"window": (0, 900)}, None, r"within the grid, \(0, 400\]"),
+        ({"max_distance": -1}, None, "max_distance must be positive"),
+        ({"spatial_kernel": Gaussian(fixed=("sigma",))}, None, "be given a value"),
+        ({"spatial_kernel": Step([3, 1])}, None, "increasing knots"),
+        (
+            {"region": shapely.Polygon([(0, 0), (9, 9), (9, 0), (0, 9)])},
+            None,
+            "Self-intersection.*make_valid",
+        ),
+        ({"event_type": "tile", "transmission": [[1]]}, None, "for each of the types"),
+    ],
+)
+def test_bad_input(events, options, spoil, message):
+    with pytest.raises(ValueError, match=message):
+        make_model(**options).fit(events if spoil is None else spoil(events))
+
+
+def test_doubtful_input_warns(events):
+    with pytest.warns(DataWarning, match="long after the last event.*window=None"):
+        make_model(window=(0, 400)).fit(events[:200])
+    with pytest.warns(DataWarning, match="after the window's end"):
+        make_model(window=(0, 200)).fit(events)
+    with pytest.warns(DataWarning, match="look like degrees"):
+        TwinstimPointProcess("1", None, region=shapely.box(6, 47, 15, 55)).fit(
+            events.assign(x=9, y=50)
+        )
+
+
+def test_break_ties(events):
+    tied = events.assign(time=np.ceil(events["time"]), x=0.0, y=events["y"].round())
+    moved = break_ties(tied, region=REGION, random_state=0)
+    assert moved.equals(break_ties(tied, region=REGION, random_state=0))
+    assert moved["time"].is_unique and moved["x"].is_unique and (moved["x"] >= 0).all()
+    assert (tied["time"] - moved["time"]).between(0, 1).all()
+    assert np.hypot(moved["x"], moved["y"] - tied["y"]).max() <= 0.5
+    assert break_ties(events).equals(events)
+
+
+def test_data_helpers(events, fitted):
+    pairs, sources = source_distances(events, 15, 8), fitted.likely_sources(0)
+    assert pairs.equals(sources.sort_values(["event", "source"], ignore_index=True)[pairs.columns])
+    assert count_infectives(events, 15).asof(200.0) == events["time"].between(185, 200).sum()
+    X, y = events_to_panel(events.drop(columns="tile"), make_grid()[::-1], tiles=TILES)
+    expected = events.groupby([events["time"] // 20, "tile"]).size()
+    assert (
+        y[y > 0].set_axis(pd.MultiIndex.from_frame(X.loc[y > 0, ["time", "unit"]])).to_dict()
+        == expected.to_dict()
+    )
