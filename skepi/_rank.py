@@ -43,8 +43,8 @@ def warn_at_limit(names: list[str]) -> None:
     """Name the coefficients whose likelihood has no interior maximum."""
     if names:
         _warn(
-            f"{show_some(names)}: the estimate went to its limit (a rate or an overdispersion of "
-            "zero), or the data say nothing about it. Predictions hold, but its value and "
+            f"{show_some(names)}: the estimate went to its limit (a rate of zero, "
+            "say), or the data say nothing about it. Predictions hold, but its value and "
             "standard error mean little. Consider a model without it.",
             IdentifiabilityWarning,
         )

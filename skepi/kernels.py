@@ -119,6 +119,12 @@ class Kernel(Stored, BaseEstimator, ABC):
         default = {"sigma": scale, "d": dimension + 0.5}
         return np.array([value or default.get(name, 1.0) for name, value in self._given().items()])
 
+    def _log_peak(self, values: Array) -> float:
+        """Return the log at zero. Integrals are taken relative to it, or steep tails underflow."""
+        with np.errstate(all="ignore"):
+            peak = float(self.log_value(np.zeros(1), *values)[0])
+        return peak if np.isfinite(peak) else 0.0
+
     def _steps(self) -> Array | None:
         """Return where a piecewise constant kernel changes; None for any other."""
         return None

@@ -96,8 +96,8 @@ def read_range(frame: pd.DataFrame, value: Any, name: str) -> Array:
     if not (ranges > 0).all():
         first = np.argmin(ranges > 0)
         raise ValueError(
-            f"Column {show(value)} ({name}) is {show(column.iloc[first])} in {row_label(frame, first)}. "
-            "Ranges must be positive numbers; use inf for no limit."
+            f"Column {show(value)} ({name}) is {show(column.iloc[first])} in "
+            f"{row_label(frame, first)}. Ranges must be positive numbers; use inf for no limit."
         )
     return ranges
 

@@ -23,7 +23,7 @@ from skepi._validation import Array, show
 
 @dataclass
 class Grid:
-    """Blocks ``(edges[k], edges[k + 1]]`` by tiles. Cell ``k * n_tiles + tile`` is table row ``row``."""
+    """Cells by block ``(edges[k], edges[k + 1]]``, then tile; ``row`` is each one's table row."""
 
     edges: Array
     tiles: pd.Index
@@ -57,7 +57,7 @@ class Grid:
                 f"The grid's 'area' is {area[first]:g} in {row_label(frame, first)}. Areas must be "
                 "positive; drop the tiles that are not observed."
             )
-        columns = {"start": start, "stop": stop}
+        columns: dict[Hashable, Column] = {"start": start, "stop": stop}
         columns |= {
             n: read_covariate(get_column(frame, n, "The model")) for n in names if n not in columns
         }
@@ -107,8 +107,9 @@ def _blocks(frame: pd.DataFrame, clock: Clock, start: Array, stop: Array) -> tup
             "It has no rows"
             if first is None
             else (
-                f"In {row_label(frame, first)} the block from {clock.label(start[first])} stops at "
-                f"{clock.label(stop[first])}, but the next starts at {clock.label(edges[block[first] + 1])}"
+                f"In {row_label(frame, first)} the block from {clock.label(start[first])} stops "
+                f"at {clock.label(stop[first])}, but the next starts at "
+                f"{clock.label(edges[block[first] + 1])}"
             )
         )
         raise ValueError(

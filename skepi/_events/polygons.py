@@ -24,13 +24,15 @@ def _geometries(polygons: Any, name: str) -> Array:
         isinstance(s, shapely.Polygon | shapely.MultiPolygon) for s in shapes
     ):
         raise ValueError(
-            f"{name} must be shapely or geopandas polygons; got {show_some({type(s).__name__ for s in shapes})}."
+            f"{name} must be shapely or geopandas polygons; got "
+            f"{show_some({type(s).__name__ for s in shapes})}."
         )
     # GeoJSON files read as degrees whatever they hold, so the numbers must agree with the label.
     geographic = getattr(getattr(polygons, "crs", None), "is_geographic", False)
     if geographic and in_degrees(shapely.total_bounds(shapes)):
         raise ValueError(
-            f"{name} is in degrees ({polygons.crs.name}), where distances and areas are distorted. {PROJECT}."
+            f"{name} is in degrees ({polygons.crs.name}), where distances and areas are "
+            f"distorted. {PROJECT}."
         )
     return shapes
 

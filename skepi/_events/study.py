@@ -168,14 +168,17 @@ def check_units(region: Any, grid: Grid, coords: Sequence[Hashable]) -> None:
     degrees = polygons.in_degrees(region.bounds)
     if degrees and any(str(name).lower().startswith(("lon", "lat", "lng")) for name in coords):
         raise ValueError(
-            f"The coordinates {tuple(coords)} are in degrees, where distances are distorted. {polygons.PROJECT}."
+            f"The coordinates {tuple(coords)} are in degrees, where distances are distorted. "
+            f"{polygons.PROJECT}."
         )
     totals = grid.area.sum(axis=1)
     ratio = totals[np.argmax(np.abs(np.log(totals / region.area)))] / region.area
+    hint = f" If the coordinates are in degrees: {polygons.PROJECT}." if degrees else ""
     message = (
         f"The grid's 'area' sums to {ratio * region.area:g} per block, but the region's area is "
-        f"{region.area:g}. Give areas in the square of the coordinates' unit, for tiles that cover "
-        f"the region.{' The coordinates seem to be in degrees. ' + polygons.PROJECT + '.' if degrees else ''}"
+        f"{region.area:g}. Give areas in the square of the coordinates' unit, for tiles that "
+        "cover the "
+        f"region.{hint}"
     )
     if not 1 / 1.5 < ratio < 1.5:
         raise ValueError(message)

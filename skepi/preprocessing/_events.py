@@ -98,7 +98,8 @@ def _scatter(
         if not len(todo):
             return moved
     raise ValueError(
-        f"The event in {row_label(frame, todo[0])} lies outside the region. Correct its coordinates."
+        f"The event in {row_label(frame, todo[0])} lies outside the region. Correct its "
+        "coordinates."
     )
 
 

@@ -34,8 +34,9 @@ class Cells:
         if bad.any():
             row, label = np.argmax(bad), study.clock.label
             raise ValueError(
-                f"The cell in {row_label(frame, row)}, ({label(start[row])}, {label(stop[row])}], is "
-                "empty or outside the grid. Correct it, or fit with a grid that covers the forecast."
+                f"The cell in {row_label(frame, row)}, ({label(start[row])}, {label(stop[row])}], "
+                "is empty or outside the grid. Correct it, or fit with a grid that covers the "
+                "forecast."
             )
         single = len(study.grid.tiles) == 1
         return cls(
@@ -70,7 +71,7 @@ def forecast_counts(
     excess = np.zeros(mean.shape)
     for origin in np.unique(origins):
         chosen = np.flatnonzero(origins == origin)
-        rng = np.random.default_rng([seed, np.float64(origin).view(np.uint64)])
+        rng = np.random.default_rng([seed, int(np.float64(origin).view(np.uint64))])
         window = (float(origin), float(spans[chosen, 1].max()))
         simulator = Simulator(process, observed.events, window, n_paths, max_events, rng)
         generations = simulator.run(events[events.time <= origin])
@@ -130,8 +131,9 @@ def observed_cells(observed: Observed, given: Events) -> tuple[Cells, Array]:
     if not len(blocks):
         label = observed.process.model.study.clock.label
         raise ValueError(
-            f"A proper score needs counts, but no whole block of a grid lies within ({label(start)}, "
-            f"{label(stop)}]. Use longer folds or a finer grid, or the default score."
+            "A proper score needs counts, but no whole block of a grid lies within "
+            f"({label(start)}, {label(stop)}]. Use longer folds or a finer grid, or the default "
+            "score."
         )
     within = events[(events.time > grid.edges[0]) & (events.time <= grid.edges[-1])]
     counts = np.bincount(grid.cell(within.time, within.tile), minlength=grid.area.size)

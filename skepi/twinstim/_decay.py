@@ -81,12 +81,17 @@ class Decay:
         for group, values in enumerate(self.values(theta)):
             yield values, kind == group if self.n_groups > 1 else slice(None)
 
-    def log_value(self, theta: Array, r: Array, kind: Array) -> Array:
-        """Return the log kernel at distances from sources of these types."""
+    def log_peak(self, theta: Array, kind: Array) -> Array:
+        """Return the log kernel at zero, for sources of these types."""
+        peaks = np.array([self.kernel._log_peak(values) for values in self.values(theta)])
+        return peaks[kind * (self.n_groups > 1)]
+
+    def relative(self, theta: Array, r: Array, kind: Array) -> Array:
+        """Return the kernel as a share of its peak, at distances from sources of these types."""
         logs = np.empty(len(r))
         for values, own in self.by_group(theta, kind):
             logs[own] = self.kernel.log_value(r[own], *values)
-        return logs
+        return np.exp(logs - self.log_peak(theta, kind))
 
     def at(self, theta: Array, r: Array, kind: Array) -> LogTerms:
         """Return the log kernel with its derivatives."""
@@ -106,13 +111,16 @@ class Decay:
             radial = cumulative(self.kernel, values, reach.radii, self.dimension)
             sums[:, own] = (reach.matrix @ radial.T).T[:, own]
         value = np.maximum(sums[0], 1e-300)
+        log = np.where(sums[0] > 0, np.log(value) + self.log_peak(theta, kind), -np.inf)
         first = sums[1 : 1 + m] / value * (sums[0] > 0)
         second = (
             sums[1 + m :].reshape(m, m, len(kind)) / value * (sums[0] > 0) - first[:, None] * first
         )
-        return LogTerms(
-            np.log(value), first, second, kind if self.n_groups > 1 else None, self.n_groups
-        )
+        return LogTerms(log, first, second, kind if self.n_groups > 1 else None, self.n_groups)
+
+    def relative_integrals(self, theta: Array, reach: Reach, kind: Array) -> Array:
+        """Return each source's integral of the kernel as a share of its peak."""
+        return np.exp(self.integrals(theta, reach, kind).log - self.log_peak(theta, kind))
 
     def fitted(self, theta: Array) -> Any:
         """Return a kernel with the estimates as its arguments, or a dict of them by type."""

@@ -380,11 +380,13 @@ def _check_continuation(
 ) -> None:
     if marks is not None:
         raise ValueError(
-            "A fitted model copies the marks of its training events. For others, simulate from a clone."
+            "A fitted model copies the marks of its training events. For others, simulate from a "
+            "clone."
         )
     if history is None and span[0] > observed.window[1] and observed.process.model.epidemic:
         label = observed.process.model.study.clock.label
         raise ValueError(
             f"The window starts at {label(span[0])}, but the training events end at "
-            f"{label(observed.window[1])}. Start it at window_[1], or pass the events up to its start as history."
+            f"{label(observed.window[1])}. Start it at window_[1], or pass the events up to its "
+            "start as history."
         )

@@ -54,9 +54,9 @@ class Objective:
         with np.errstate(all="ignore"):
             integrals = self.likelihood.integrals(theta)
         for decay, terms in zip((model.spatial, model.temporal), integrals, strict=True):
-            weights = terms.log > -600
-            weights = weights / max(weights.sum(), 1)
-            value += float(terms.log @ weights)
+            active = terms.log != -np.inf
+            weights = active / max(active.sum(), 1)
+            value += float(terms.log[active] @ weights[active])
             gradient[decay.span] = terms.slopes() @ weights
             hessian[decay.span, decay.span] = terms.curvature(weights)
         return value, gradient, hessian
@@ -91,7 +91,10 @@ class Objective:
             gradient = gradient @ jacobian
         chosen = np.ix_(self.free, self.free)
         curvature = DenseCurvature(information[chosen], self.metric[chosen])
-        return Point(result.value, gradient[self.free], curvature, 1e-14 * abs(result.value))
+        # As a power law turns into an exponential, the intercept grows and cancels the kernel.
+        cancelled = np.abs(theta[self.likelihood.model.epidemic_span]).sum() ** 2
+        noise = 1e-14 * (abs(result.value) + len(self.likelihood.targets) * cancelled)
+        return Point(result.value, gradient[self.free], curvature, noise)
 
 
 def step_metric(likelihood: Likelihood) -> Array:
@@ -146,12 +149,9 @@ def _scan_corners(likelihood: Likelihood, theta: Array, free: Array) -> Array:
     for decay in (likelihood.model.spatial, likelihood.model.temporal):
         own = decay.first + np.flatnonzero(corner[decay.span])
         if len(own) and decay.kernel._given()["sigma"] is None:
-            profile, last = [], theta
-            for value in theta[own[0]] + np.arange(1, -6.1, -0.7):
-                profile.append(
-                    climb(likelihood, last, free & ~corner, dict.fromkeys(own.tolist(), value))
-                )
-                last = profile[-1].x
+            values = theta[own[0]] + np.arange(1, -6.1, -0.7)
+            moves = (dict.fromkeys(own.tolist(), value) for value in values)
+            profile = [climb(likelihood, theta, free & ~corner, moved) for moved in moves]
             theta = max(profile, key=lambda optimum: optimum.value).x
     return theta
 

@@ -13,7 +13,7 @@ from skepi.twinstim._model import Model
 
 @dataclass
 class Evaluation:
-    """The value and its derivatives. ``scores`` sums the outer products of the events' gradients."""
+    """The value and its derivatives. ``scores`` sums the squares of the events' gradients."""
 
     value: float
     gradient: Array

@@ -32,7 +32,8 @@ def parameters_from(model: Model, coef: Any, base: Array | None) -> Array:
         theta[position] = np.where(is_kernel, np.log(given.to_numpy()), given.to_numpy())
     if not np.isfinite(theta).all():
         raise ValueError(
-            f"coef needs a finite value, positive for a kernel, for {show_some(names[~np.isfinite(theta)], 20)}."
+            "coef needs a finite value, positive for a kernel, for "
+            f"{show_some(names[~np.isfinite(theta)], 20)}."
         )
     return theta
 
@@ -44,7 +45,8 @@ def process_without_fit(
     window = estimator.window if window is None else window
     if coef is None or (window is None and estimator.grid is None):
         raise ValueError(
-            "An unfitted model simulates only from coef, and a window or a grid. Pass them, or call fit first."
+            "An unfitted model simulates only from coef, and a window or a grid. Pass them, or "
+            "call fit first."
         )
     template = (
         pd.DataFrame(index=[0])

@@ -52,9 +52,10 @@ class Process:
         return self.cell_rates(blocks)[position, points.tile, points.kind]
 
     def infectivity(self, sources: Events) -> Array:
-        """Return each source's factor on the kernels."""
-        matrices = self.model.epidemic_matrices(sources)
-        return np.exp(self.theta[self.model.epidemic_span] @ matrices.shared + matrices.offset)
+        """Return each source's intensity at its own place and time; the kernels scale it down."""
+        model, matrices = self.model, self.model.epidemic_matrices(sources)
+        peaks = sum(d.log_peak(self.theta, sources.kind) for d in (model.spatial, model.temporal))
+        return np.exp(self.theta[model.epidemic_span] @ matrices.shared + matrices.offset + peaks)
 
     def pressures(self, points: Events, sources: Events) -> Iterator[tuple[Pairs, Array]]:
         """Yield blocks of pairs, with each source's intensity at its point; both in time order."""
@@ -63,9 +64,9 @@ class Process:
         infectivity = self.infectivity(sources)
         for pairs in PairSearch(points, sources, model.study.transmission, keep=False):
             kind = sources.kind[pairs.source]
-            logs = model.spatial.log_value(self.theta, pairs.distance, kind)
-            logs += model.temporal.log_value(self.theta, pairs.lag, kind)
-            yield pairs, pairs.weight * infectivity[pairs.source] * np.exp(logs)
+            decay = model.spatial.relative(self.theta, pairs.distance, kind)
+            decay *= model.temporal.relative(self.theta, pairs.lag, kind)
+            yield pairs, pairs.weight * infectivity[pairs.source] * decay
 
     def epidemic_at(self, points: Events, sources: Events) -> Array:
         """Return the epidemic intensity at points in any order."""
@@ -91,14 +92,14 @@ class Process:
         return expected
 
     def strength(self, sources: Events) -> Array:
-        """Return each source's intensity summed over the region and the types, before decay in time."""
+        """Return each source's peak intensity, summed over the region and the types."""
         model = self.model
         if not (model.epidemic and len(sources)):
             return np.zeros(len(sources))
-        space = model.spatial.integrals(
+        space = model.spatial.relative_integrals(
             self.theta, model.spatial_reach(model.as_sources(sources)), sources.kind
         )
-        return self.infectivity(sources) * model.fan_out(sources) * np.exp(space.log)
+        return self.infectivity(sources) * model.fan_out(sources) * space
 
     def endemic_totals(self, blocks: Array) -> Array:
         """Return each block's endemic intensity, summed over the region and the types."""
@@ -107,7 +108,7 @@ class Process:
         )
 
     def ground_intensity(self, times: Array, sources: Events) -> tuple[Array, Array]:
-        """Return the endemic and epidemic intensity at sorted times, summed over space and types."""
+        """Return the endemic and epidemic intensity at sorted times, over all space and types."""
         blocks, position = np.unique(self.model.study.grid.block(times), return_inverse=True)
         strength, sources, epidemic = (
             self.strength(sources),
@@ -115,9 +116,7 @@ class Process:
             np.zeros(len(times)),
         )
         for pairs in self._active(times, sources):
-            decay = np.exp(
-                self.model.temporal.log_value(self.theta, pairs.lag, sources.kind[pairs.source])
-            )
+            decay = self.model.temporal.relative(self.theta, pairs.lag, sources.kind[pairs.source])
             epidemic[pairs.targets] = pairs.total(strength[pairs.source] * decay)
         return self.endemic_totals(blocks)[position], epidemic
 
@@ -165,10 +164,10 @@ class Process:
         epidemic = np.zeros(len(points))
         if model.epidemic:
             sources = model.as_sources(sources)
-            time = model.temporal.integrals(
+            time = model.temporal.relative_integrals(
                 self.theta, model.temporal_reach(sources, window), sources.kind
             )
-            weight = self.infectivity(sources) * model.fan_out(sources) * np.exp(time.log)
+            weight = self.infectivity(sources) * model.fan_out(sources) * time
             always = replace(sources, duration=np.full(len(sources), np.inf))
             after = Events.at(
                 np.full(len(points), window[1] + 1.0 + abs(window[1])), points.x, points.y
@@ -176,8 +175,8 @@ class Process:
             for pairs in PairSearch(
                 after, always, np.ones(model.study.transmission.shape), keep=False
             ):
-                decay = np.exp(
-                    model.spatial.log_value(self.theta, pairs.distance, sources.kind[pairs.source])
+                decay = model.spatial.relative(
+                    self.theta, pairs.distance, sources.kind[pairs.source]
                 )
                 epidemic[pairs.targets] = pairs.total(weight[pairs.source] * decay)
         return endemic, epidemic

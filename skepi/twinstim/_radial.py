@@ -1,7 +1,7 @@
 """Integrals of a kernel from zero: over time (dimension 1), or over a disc (dimension 2).
 
 Gauss rules on geometrically growing panels serve every kernel and exponent alike, so there are
-no closed forms with special cases.
+no closed forms with special cases. All integrals are of the kernel divided by its peak.
 """
 
 import numpy as np
@@ -33,6 +33,12 @@ def _panel_nodes(ends: Array, dimension: int) -> tuple[Array, Array]:
     return nodes, half * _WEIGHTS * (2 * np.pi * nodes if dimension == 2 else 1)
 
 
+def _panel_sums(kernel: Kernel, values: Array, ends: Array, dimension: int) -> Array:
+    nodes, weights = _panel_nodes(ends, dimension)
+    logs = kernel.log_value(nodes.ravel(), *values) - kernel._log_peak(values)
+    return (np.exp(logs).reshape(nodes.shape) * weights).sum(axis=1)
+
+
 def cumulative(kernel: Kernel, values: Array, radii: Array, dimension: int) -> Array:
     """Integrate up to each finite radius.
 
@@ -43,7 +49,9 @@ def cumulative(kernel: Kernel, values: Array, radii: Array, dimension: int) -> A
     nodes, weights = _panel_nodes(ends, dimension)
     log, first, second = kernel._derivatives(nodes.ravel(), values)
     second = (second + first[:, None] * first).reshape(len(values) ** 2, nodes.size)
-    terms = np.vstack([np.ones(nodes.size), first, second]) * (np.exp(log) * weights.ravel())
+    terms = np.vstack([np.ones(nodes.size), first, second]) * (
+        np.exp(log - kernel._log_peak(values)) * weights.ravel()
+    )
     sums = terms.reshape(len(terms), *nodes.shape).sum(axis=2).cumsum(axis=1)
     return np.pad(sums, ((0, 0), (1, 0)))[:, np.searchsorted(ends, radii)]
 
@@ -53,8 +61,7 @@ def total(kernel: Kernel, values: Array, radii: Array, dimension: int) -> Array:
     endless = np.isinf(radii)
     probes = np.array([_FAR / 100, _FAR / 10, _FAR]) if endless.any() else np.empty(0)
     ends = _panel_ends(kernel, values, np.concatenate([radii[~endless], probes]))
-    nodes, weights = _panel_nodes(ends, dimension)
-    panels = (np.exp(kernel.log_value(nodes, *values)) * weights).sum(axis=1)
+    panels = _panel_sums(kernel, values, ends, dimension)
     sums = np.append(0, panels.cumsum())
     result = sums[np.minimum(np.searchsorted(ends, radii), len(ends) - 1)]
     if endless.any():
@@ -70,8 +77,7 @@ class Table:
 
     def __init__(self, kernel: Kernel, values: Array, top: float, dimension: int) -> None:
         ends = _panel_ends(kernel, values, np.array([top]), growth=1.002)
-        nodes, weights = _panel_nodes(ends, dimension)
-        panels = (np.exp(kernel.log_value(nodes, *values)) * weights).sum(axis=1)
+        panels = _panel_sums(kernel, values, ends, dimension)
         self._dimension, self._volume, self._sums = (
             dimension,
             ends**dimension,

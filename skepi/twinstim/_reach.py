@@ -3,7 +3,7 @@
 Let ``G(r)`` be the kernel's integral over a disc of radius r. By Green's theorem, its integral
 over the part of the region within ``R`` of an event is
 
-    G(R) * (share of the circle's angle that is inside) + sum over edges of h * int G(r) / (2 pi r^2) ds
+    G(R) * (share of its circle inside) + sum over edges of h * int G(r) / (2 pi r^2) ds
 
 where an edge runs at signed distance h from the event, and s covers its part within ``R``. That
 is linear in ``G`` and free of the parameters, so the geometry is reduced once to a sparse matrix
@@ -173,7 +173,7 @@ def _smooth(boundary: _Boundary, radius: Array) -> Reach:
 
 
 def _spread_over_nodes(chords: _Chords, smallest: float, n_nodes: int) -> sparse.csr_array:
-    """Integrate along the chords the weights with which ``G / r^2`` is interpolated in ``log r``."""
+    """Integrate along the chords the weights that interpolate ``G / r^2`` in ``log r``."""
     owner, low, high = _pieces(chords)
     half, height = (high - low) / 2, chords.height[owner]
     along = (low + half) + half * _NODES[:, None]

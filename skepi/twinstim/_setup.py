@@ -49,7 +49,8 @@ def read_kernels(estimator: Any, formulas: dict[str, Formula]) -> tuple[Kernel, 
         kernel = getattr(estimator, name)
         if not isinstance(kernel, Kernel | None):
             raise ValueError(
-                f"{name} must be None or a kernel from skepi.kernels, such as Gaussian(); got {kernel!r}."
+                f"{name} must be None or a kernel from skepi.kernels, such as Gaussian(); got "
+                f"{kernel!r}."
             )
         kernels.append(
             Constant() if kernel is None or "epidemic" not in formulas else clone(kernel)
@@ -68,7 +69,7 @@ def read_study(
     ranges = (
         (estimator.max_duration, estimator.max_distance) if "epidemic" in formulas else (None, None)
     )
-    names = Names(estimator.time, estimator.coords, estimator.event_type, *ranges, [])
+    names = Names(estimator.time, estimator.coords, estimator.event_type, ranges[0], ranges[1], [])
     formulas, on_grid = _assign_columns(formulas, names, frame, table)
     if table is None:
         clock = Clock.starting_with(get_column(frame, names.time, "time"))
@@ -119,7 +120,8 @@ def _assign_columns(
         )
         if "t" in frame.columns and names.time != "t" and names_elapsed_time(formulas["epidemic"]):
             raise ValueError(
-                "The epidemic formula's t could be the column 't' or the built-in time. Write Q('t') for the column, or rename it."
+                "The epidemic formula's t could be the column 't' or the built-in time. Write "
+                "Q('t') for the column, or rename it."
             )
         needed = needed_columns(
             [formulas["epidemic"]], [*column_names(frame), *grid_columns, *keys]
@@ -147,7 +149,8 @@ def read_window(study: Study, window: Any, name: str = "window") -> Window:
         label = study.clock.label
         span = "" if np.isinf(first) else f" within the grid, ({label(first)}, {label(last)}]"
         raise ValueError(
-            f"{name} is ({label(start)}, {label(stop)}], but must be a span{span}. Correct it, or extend the grid."
+            f"{name} is ({label(start)}, {label(stop)}], but must be a span{span}. Correct it, or "
+            "extend the grid."
         )
     return start, stop
 
@@ -172,8 +175,8 @@ def select_events(
     n_history = 0 if window is None and has_endemic else int((events.time <= span[0]).sum())
     if n_history == len(events) or span[0] == span[1]:
         raise ValueError(
-            f"No event lies in the window ({study.clock.label(span[0])}, {study.clock.label(span[1])}]. "
-            "Check it against the events' times."
+            f"No event lies in the window ({study.clock.label(span[0])}, "
+            f"{study.clock.label(span[1])}]. Check it against the events' times."
         )
     return events, n_history, span
 
@@ -185,17 +188,18 @@ def _warn_about_the_end(study: Study, events: Events, span: Window) -> None:
     )
     if (events.time > span[1]).any():
         _warn(
-            f"{(events.time > span[1]).sum()} event(s) lie after the window's end, {label(span[1])}, "
-            "and are left out of the fit. Filter them out, or extend the window.",
+            f"{(events.time > span[1]).sum()} event(s) lie after the window's end, "
+            f"{label(span[1])}, and are left out of the fit. Filter them out, or extend the "
+            "window.",
             DataWarning,
         )
     elif len(inside):
         gaps = np.diff(inside, prepend=span[0])
         if span[1] - inside[-1] > max(10 * gaps.mean(), 1.5 * gaps.max()):
             _warn(
-                f"The window ends at {label(span[1])}, long after the last event at {label(inside[-1])}. "
-                "That span counts as observed and empty, which biases a training fold. In "
-                "cross-validation, use window=None.",
+                f"The window ends at {label(span[1])}, long after the last event at "
+                f"{label(inside[-1])}. That span counts as observed and empty, which biases a "
+                "training fold. In cross-validation, use window=None.",
                 DataWarning,
             )
 

@@ -42,7 +42,7 @@ class Simulator:
         self._per_path = np.zeros(n_paths)
 
     def run(self, history: Events) -> list[Generation]:
-        """Return the generations. The first holds the endemic events, then the infectious history."""
+        """Return the generations. The first holds the endemic events, then the history."""
         immigrants = self._endemic()
         history = history[
             history.time + self.process.model.as_sources(history).duration > self.window[0]

@@ -159,6 +159,20 @@ def test_simulated_data_give_back_their_parameters(options, truth):
     assert model.residual_test().pvalue > 0.01
 
 
+@pytest.mark.parametrize(
+    ("tailed", "limit"), [(PowerLaw(), Exponential()), (Student(), Gaussian())]
+)
+def test_a_tail_that_vanishes_gives_the_limiting_kernel(events, tailed, limit):
+    with pytest.warns(IdentifiabilityWarning, match="spatial.d"):
+        model = make_model(spatial_kernel=tailed, max_distance=3).fit(events)
+    expected = make_model(spatial_kernel=limit, max_distance=3).fit(events)
+    assert model.converged_ and model.log_likelihood_ == pytest.approx(
+        expected.log_likelihood_, abs=0.01
+    )
+    assert_allclose(model.predict(events), expected.predict(events), rtol=0.01)
+    assert_allclose(model.residual_process(), expected.residual_process(), rtol=0.01)
+
+
 def test_an_epidemic_without_immigrants():
     seeds = pd.DataFrame({"time": -0.1, "x": np.linspace(1, 19, 150), "y": 18.0})
     model = TwinstimPointProcess(

@@ -59,18 +59,20 @@ def test_derivatives(kernel):
             lambda x, order=order: kernel._derivatives(r, np.exp(x))[order], theta, 1e-4
         )
         assert_allclose(analytic, numeric.reshape(analytic.shape), rtol=1e-5, atol=1e-5)
+
+    def absolute(values, dimension):
+        return cumulative(kernel, values, r, dimension) * np.exp(kernel._log_peak(values))
+
     for dimension in (1, 2):
-        numeric = central_differences(
-            lambda x, d=dimension: cumulative(kernel, np.exp(x), r, d)[0], theta
-        )
-        analytic = cumulative(kernel, np.exp(theta), r, dimension)[1 : 1 + m]
+        numeric = central_differences(lambda x, d=dimension: absolute(np.exp(x), d)[0], theta)
+        analytic = absolute(np.exp(theta), dimension)[1 : 1 + m]
         assert_allclose(analytic, numeric.reshape(analytic.shape), rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.parametrize("dimension", [1, 2])
 def test_integrals_and_sampler(kernel, dimension):
     def density(r):
-        return kernel(r) * (2 * np.pi * r if dimension == 2 else 1)
+        return kernel(r) / kernel(0) * (2 * np.pi * r if dimension == 2 else 1)
 
     values, radii = values_of(kernel), np.array([0, 0.1, 1.1, 3.0, 12.0])
     exact = np.array(
