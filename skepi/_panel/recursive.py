@@ -48,9 +48,11 @@ class RecursiveEstimator(CountEstimator):
         n_paths: int = 0,
         seed: int = 0,
         origin: Any = None,
+        targets: Array | None = None,
         **options: Any,
     ) -> Recursion:
         panel, memory = self._panel.including(rows), self._memory
+        targets = np.unique(rows.period) if targets is None else targets
         if origin is not None:
             last = panel.layout.calendar.period(origin, "origin")
             panel.counts[panel.periods > last] = np.nan
@@ -58,7 +60,7 @@ class RecursiveEstimator(CountEstimator):
         dynamics = partial(
             self._dynamics, panel, purpose=purpose, n_paths=n_paths, seed=seed, **options
         )
-        return Recursion(panel, memory, dynamics, np.unique(rows.period), seed, horizon)
+        return Recursion(panel, memory, dynamics, targets, seed, horizon)
 
     def _distribution(self, rows: Rows, horizon: int, **options: Any) -> CountDistribution:
         recursion = self._recursion(rows, "distribution", horizon, **options)

@@ -1,0 +1,86 @@
+"""High-high clusters of modelled and of observed rates."""
+
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skepi._tables import get_column, read_numbers
+from skepi._validation import Array, check_integer, check_positive, show
+from skepi.bayes._report import describe
+
+
+class Clusters:
+    """The clusters of a fitted model on a table of whole, consecutive periods."""
+
+    def __init__(
+        self, model: Any, X: Any, y: Any, population: Hashable, duration: int, threshold: float
+    ) -> None:
+        self.duration, self.threshold = (
+            check_integer("duration", duration),
+            check_positive("threshold", threshold),
+        )
+        rows, self.layout = model._read(X, y), model._panel.layout
+        if not model._structure.adjacency.nnz:
+            raise ValueError("Clusters compare a unit with its neighbours. Fit with a graph.")
+        self.periods = np.arange(rows.period.min(), rows.period.max() + 1)
+        shape = (len(self.periods), len(self.layout.units))
+        if len(rows.period) != shape[0] * shape[1] or shape[0] < duration:
+            raise ValueError(
+                f"Clusters need every unit in at least {duration} consecutive period(s), but X "
+                f"has {len(rows.period)} cells for {shape[0]} period(s) of {shape[1]} units. Add "
+                "the rest."
+            )
+        cells = np.lexsort([rows.unit, rows.period])
+        sizes = read_numbers(
+            get_column(rows.frame, population, "population"), f"Column {show(population)}"
+        )
+        if not (sizes > 0).all():
+            raise ValueError(
+                f"Column {show(population)} has the value {sizes.min():g}. Populations must be "
+                "positive."
+            )
+        self.population = rows.per_cell(sizes)[cells].reshape(shape)
+        self.counts = None if rows.counts is None else rows.counts[cells].reshape(shape)
+        rows.counts = None
+        self.recursion, self.order = model._recursion(rows, "distribution"), model._structure.order
+
+    def _lasting(self, means: Iterable[Array]) -> Iterator[Array]:
+        """Yield, by starting period, which units on which paths are in a long enough cluster."""
+        length: Any = 0
+        for seen, (mean, population) in enumerate(zip(means, self.population, strict=True), 1):
+            rate = mean / population
+            bar = self.threshold * mean.sum(axis=1, keepdims=True) / population.sum()
+            around = self.recursion.dynamics.neighbor_mean(rate[:, self.order])[
+                :, np.argsort(self.order)
+            ]
+            length = (length + 1) * ((rate > bar) & (around > bar))
+            if seen >= self.duration:
+                yield length >= self.duration
+
+    def _modelled(self) -> Iterator[Array]:
+        return self._lasting(step.mean for _, step in self.recursion.steps())
+
+    def probability(self) -> pd.Series:
+        """Return the probabilities by starting period and unit."""
+        values = np.array([clustered.mean(axis=0) for clustered in self._modelled()])
+        axes = [self.layout.time_index(self.periods[: len(values)]), self.layout.unit_index()]
+        return pd.Series(
+            values.ravel(), pd.MultiIndex.from_product(axes), name="cluster_probability"
+        )
+
+    def accuracy(self, level: float) -> pd.DataFrame:
+        """Return the posterior of the sensitivity and the specificity."""
+        if self.counts is None or np.isnan(self.counts).any():
+            raise ValueError(
+                "Observed clusters need every count. Pass y, for periods without missing counts."
+            )
+        agree, actual = np.zeros((2, 2, self.recursion.dynamics.n_paths))
+        for modelled, observed in zip(
+            self._modelled(), self._lasting(self.counts[:, None]), strict=True
+        ):
+            agree += [(modelled & observed).sum(axis=1), (~modelled & ~observed).sum(axis=1)]
+            actual += np.array([observed.sum(axis=1), (~observed).sum(axis=1)])
+        shares = np.divide(agree, actual, out=np.full(agree.shape, np.nan), where=actual > 0)
+        return pd.DataFrame(describe(shares.T, level), ["sensitivity", "specificity"])

@@ -1,0 +1,275 @@
+"""The mixture-link autoregression of Congdon (2022)."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from skepi._formula.design import Design
+from skepi._formula.parse import Formula
+from skepi._panel.graph import normalized
+from skepi._panel.panel import Panel
+from skepi._validation import Array, check_choice
+from skepi.bayes import _arrays as a
+from skepi.bayes import _phase, _report
+from skepi.bayes._base import BayesianEstimator, coefficient_effects
+from skepi.bayes._data import phase_grid
+from skepi.bayes._dynamics import PhaseRule
+from skepi.bayes._priors import Priors, resolve_priors
+from skepi.bayes._structure import Effect, Pair, Term
+
+
+class MixtureLinkAR(BayesianEstimator):
+    r"""A Bayesian autoregression for counts that moves between explosive and stable phases.
+
+    The count of unit :math:`i` in period :math:`t` has the mean
+
+    .. math:: \mu_{it} = \rho_{it} y_{i,t-1} + \lambda_{it} \bar y_{i,t-1}
+        + e^{x_{it}^\top \beta + u_i + \delta_{it}}
+
+    where :math:`\bar y` is the mean over the neighbours and :math:`\delta_i` a random walk. Each
+    coefficient mixes an unbounded and a bounded one by the period's weight:
+    :math:`\rho_{it} = \omega_t e^{\alpha + g_i} + (1 - \omega_t) \operatorname{expit}(\kappa + g_i)`.
+
+    Parameters
+    ----------
+    link : {"mixture", "log", "logit"}, default="mixture"
+        The last two fix :math:`\omega` at 1 and at 0.
+    graph : graph, optional
+        In any form that `HHH4Regressor` takes, but the same in every period. Without one there
+        is no neighbour term, and unit effects are independent.
+    phase_effects : {"shared", "separate"}, default="shared"
+        Whether the two phases share their spatial effects :math:`g`.
+    future_phase : {"autoregressive", "prior", "last"}, default="autoregressive"
+        How :math:`\omega` goes on after the training data: by an autoregression of its own past
+        on the logit scale; from its prior, which is the ``phase`` regression if there is one; or
+        frozen, as in the paper, whose intervals are then too narrow.
+    endemic : str, default="0"
+        The formula of :math:`x^\top \beta`. The paper centres covariates and has no intercept.
+    phase : str, optional
+        The formula of a beta regression for :math:`\omega`, over covariates of the period. By
+        default :math:`\omega` is uniform a priori.
+    family, priors, n_chains, n_warmup, n_draws, thin, n_jobs, progress, random_state, time, unit
+        As for `SpaceTimeARCount`.
+
+    Attributes
+    ----------
+    draws_, coef_, waic_, p_waic_, n_obs_, converged_
+        As for `SpaceTimeARCount`.
+
+    References
+    ----------
+    Congdon (2022), "A model for highly fluctuating spatio-temporal infection data, with
+    applications to the COVID epidemic", International Journal of Environmental Research and
+    Public Health.
+    """
+
+    def __init__(
+        self,
+        link: str = "mixture",
+        *,
+        graph: Any = None,
+        phase_effects: str = "shared",
+        future_phase: str = "autoregressive",
+        endemic: str | None = "0",
+        phase: str | None = None,
+        family: str = "negbin",
+        priors: Priors | None = None,
+        n_chains: int = 2,
+        n_warmup: int = 2000,
+        n_draws: int = 500,
+        thin: int = 8,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        random_state: Any = None,
+        time: Hashable | None = None,
+        unit: Hashable | None = None,
+    ) -> None:
+        self.link = link
+        self.graph = graph
+        self.phase_effects = phase_effects
+        self.future_phase = future_phase
+        self.endemic = endemic
+        self.phase = phase
+        self.family = family
+        self.priors = priors
+        self.n_chains = n_chains
+        self.n_warmup = n_warmup
+        self.n_draws = n_draws
+        self.thin = thin
+        self.n_jobs = n_jobs
+        self.progress = progress
+        self.random_state = random_state
+        self.time = time
+        self.unit = unit
+
+    def _formulas(self) -> dict[str, Formula]:
+        check_choice("link", self.link, ("mixture", "log", "logit"))
+        check_choice("phase_effects", self.phase_effects, ("shared", "separate"))
+        check_choice("future_phase", self.future_phase, _phase.RULES)
+        return self._parse(
+            endemic=self.endemic, phase=self.phase if self.link == "mixture" else None
+        )
+
+    def _priors(self) -> dict[str, Pair]:
+        return resolve_priors(self.priors, 0.01)
+
+    def _compose(
+        self, designs: dict[str, Design], spatial: int | None, priors: dict[str, Pair]
+    ) -> tuple[list[Term], list[Effect]]:
+        terms, effects = (
+            [Term("end", 0)],
+            coefficient_effects(designs["endemic"], "end", priors["coefficient"]),
+        )
+        if spatial is not None:
+            effects.append(Effect("end.space", spatial, ("end",), precision=priors["precision"]))
+        effects.append(Effect("trend", a.TREND, ("end",), (0.0, 1.0), priors["precision"]))
+        mixed = self.link == "mixture"
+        for name, part, driver in [("ar", 1, a.OWN), ("ne", 2, a.NEIGHBORS)][
+            : 1 + (spatial == a.CAR)
+        ]:
+            growing = Term(name, part, a.EXP, driver, a.GROWING * mixed)
+            stable = Term(name + "_logit", part, a.EXPIT, driver, a.STABLE * mixed)
+            phases = {"mixture": [growing, stable], "log": [growing], "logit": [stable]}[self.link]
+            terms += phases
+            effects += [
+                Effect(t.name + ".Intercept", a.FIXED, (t.name,), priors["slope"]) for t in phases
+            ]
+            groups = [phases] if self.phase_effects == "shared" else [[term] for term in phases]
+            effects += [
+                Effect(
+                    group[0].name + ".space",
+                    spatial,
+                    tuple(t.name for t in group),
+                    precision=priors["slope_precision"],
+                )
+                for group in groups
+                if spatial is not None
+            ]
+        return terms, effects + [Effect("phase", a.PHASE, ())] * mixed
+
+    def _phase_rule(self, panel: Panel, chosen: Array) -> PhaseRule | None:
+        if self.future_phase != "prior":
+            return getattr(_phase, self.future_phase)
+        structure = self._structure
+
+        def from_prior(
+            fitted: Array, latest: Array, period: int, rng: np.random.Generator
+        ) -> Array:
+            if structure.phase_design is None:
+                return rng.logistic(size=latest.shape)
+            regression = self._vectors[chosen, structure.regression_at :].astype(float)
+            share = special.expit(
+                regression[:, :-1] @ phase_grid(structure.phase_design, panel, np.array([period])).T
+            )
+            size = np.exp(regression[:, -1:])
+            return _phase.from_beta(size * share, size * (1 - share), rng)
+
+        return from_prior
+
+    def mixing_weight(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the weight of the unbounded phase in each fitted period.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The level of the credible intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``lower`` and ``upper`` by time.
+        """
+        structure = self._in_sample().structure
+        phase = structure.effect("phase")
+        constant = np.full((1, structure.n_periods), float(structure.terms[1].link == a.EXP))
+        weights = (
+            constant if phase is None else special.expit(self._vectors[:, phase.span].astype(float))
+        )
+        return pd.DataFrame(_report.describe(weights, level), self._panel.layout.time_index()[1:])
+
+    def explosive_units(self, level: float = 0.95) -> pd.DataFrame:
+        """Return how many units have a coefficient above 1 in each period.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The level of the credible intervals.
+
+        Returns
+        -------
+        DataFrame
+            By time, with two levels of columns: the coefficient, then ``mean``, ``lower`` and
+            ``upper``.
+        """
+        table = _report.by_period(
+            self._in_sample(),
+            self._panel.layout,
+            level,
+            lambda slopes, axis: (slopes > 1).sum(axis),
+        )
+        return table.drop(columns="p_above_1", level=1)
+
+    def growth_rates(self, X: Any, level: float = 0.95) -> pd.DataFrame:
+        """Return each row's modelled mean as a multiple of the previous period's.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            Rows laid out as in `fit`, inside the training span or after it.
+        level : float, default=0.95
+            The level of the credible intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``lower`` and ``upper`` by time and unit, in the order of ``X``. They are NaN
+            in the first two periods, since the first has no modelled mean.
+        """
+        rows = self._read(X)
+        periods = np.union1d(rows.period, rows.period[rows.period > 0] - 1)
+        steps = self._recursion(rows, "distribution", targets=periods).steps()
+        means, table = (np.nan, np.nan), np.full((len(rows.period), 3), np.nan)
+        for period, step in steps:
+            means, where = (means[1], step.mean), np.flatnonzero(rows.period == period)
+            if period > 1 and len(where):
+                ratio = (step.mean / means[0])[:, rows.unit[where]]
+                table[where] = np.column_stack(list(_report.describe(ratio, level).values()))
+        layout = self._panel.layout
+        index = pd.MultiIndex.from_arrays(
+            [layout.time_index(rows.period), layout.unit_index()[rows.unit]]
+        )
+        return pd.DataFrame(table, index, ["mean", "lower", "upper"])
+
+    def morans_i(self, level: float = 0.95) -> pd.DataFrame:
+        """Return Moran's I of each spatial effect, with row-standardised adjacency weights.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The level of the credible intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``lower`` and ``upper`` by effect.
+        """
+        structure = self._in_sample().structure
+        if not structure.adjacency.nnz:
+            raise ValueError("Moran's I compares neighbours. Fit with a graph.")
+        weights, values = normalized(structure.adjacency, "source"), {}
+        for effect in structure.effects:
+            if effect.kind == a.CAR:
+                draws = self._vectors[:, effect.span].astype(float).T
+                draws -= draws.mean(axis=0)
+                values[effect.name] = (
+                    len(draws)
+                    / weights.sum()
+                    * (draws * (weights @ draws)).sum(axis=0)
+                    / (draws**2).sum(axis=0)
+                )
+        return pd.DataFrame(
+            _report.describe(np.column_stack(list(values.values())), level), list(values)
+        )

@@ -1,0 +1,68 @@
+"""The priors of the Bayesian models."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from skepi._stored import Stored
+
+
+class Priors(Stored, BaseEstimator):
+    """The priors of `SpaceTimeARCount` and `MixtureLinkAR`; None keeps the model's default.
+
+    Parameters
+    ----------
+    coefficient : (mean, variance), optional
+        The normal prior of the endemic formulas' coefficients. The default is (0, 100).
+    slope : (mean, variance), optional
+        The normal prior of the autoregressive coefficients' intercepts. The default is (0, 100),
+        or (-1, 1) for ``SpaceTimeARCount(link="log")``.
+    precision : (shape, rate), optional
+        The gamma prior of the endemic effects' precisions. The default is (1, 0.001) for
+        `SpaceTimeARCount` and (1, 0.01) for `MixtureLinkAR`.
+    slope_precision : (shape, rate), optional
+        The same for the effects in the autoregressive coefficients. The default is that of
+        ``precision``, or (20, 0.05) for ``SpaceTimeARCount(link="log")``.
+    shape : (shape, rate), optional
+        The gamma prior of the negative binomial's shape, which is one over the overdispersion,
+        and of the precision of the mixing weight's regression. The default is that of ``precision``.
+    """
+
+    def __init__(
+        self,
+        coefficient: tuple[float, float] | None = None,
+        slope: tuple[float, float] | None = None,
+        precision: tuple[float, float] | None = None,
+        slope_precision: tuple[float, float] | None = None,
+        shape: tuple[float, float] | None = None,
+    ) -> None:
+        self.coefficient = coefficient
+        self.slope = slope
+        self.precision = precision
+        self.slope_precision = slope_precision
+        self.shape = shape
+
+
+def resolve_priors(
+    priors: Any, rate: float, **defaults: tuple[float, float]
+) -> dict[str, tuple[float, float]]:
+    """Fill in a model's defaults, whose gamma priors have this rate, and check the result."""
+    if not isinstance(priors, Priors | None):
+        raise ValueError(f"priors must be None or skepi.bayes.Priors; got {priors!r}.")
+    normal = dict.fromkeys(("coefficient", "slope"), (0.0, 100.0))
+    chosen = (
+        normal | dict.fromkeys(("precision", "slope_precision", "shape"), (1.0, rate)) | defaults
+    )
+    for name, pair in (priors or Priors()).get_params().items():
+        if pair is None:
+            continue
+        values = np.ravel(pair)
+        numeric = values.shape == (2,) and values.dtype.kind in "iuf" and np.isfinite(values).all()
+        if not numeric or (values[int(name in normal) :] <= 0).any():
+            kind = (
+                "a mean and a positive variance" if name in normal else "a positive shape and rate"
+            )
+            raise ValueError(f"Priors: {name} must be {kind}; got {pair!r}.")
+        chosen[name] = (float(values[0]), float(values[1]))
+    return chosen

@@ -1,0 +1,283 @@
+"""The space-time autoregression of Congdon (2022)."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import pandas as pd
+
+from skepi._formula.design import Design
+from skepi._formula.parse import Formula
+from skepi._validation import Array, check_choice
+from skepi.bayes import _arrays as a
+from skepi.bayes import _clusters
+from skepi.bayes._base import BayesianEstimator, coefficient_effects
+from skepi.bayes._priors import Priors, resolve_priors
+from skepi.bayes._structure import Effect, Pair, Term
+
+
+class SpaceTimeARCount(BayesianEstimator):
+    r"""A Bayesian autoregression for counts whose coefficients vary over space and time.
+
+    With the identity link, the count of unit :math:`i` in period :math:`t` has the mean
+
+    .. math:: \mu_{it} = e^{\kappa_i + x_{it}^\top \theta} + e^{\eta_{it}}
+        + \alpha_{it} y_{i,t-1} + \beta_{it} \bar y_{i,t-1}
+
+    where :math:`\bar y` is the mean over the neighbours and :math:`\eta_i` a random walk. The
+    logs of :math:`\alpha` and :math:`\beta` are each a spatial effect plus a random walk in time.
+
+    Parameters
+    ----------
+    link : {"identity", "log"}, default="identity"
+        With ``"log"``, :math:`\log \mu` is the sum of :math:`\kappa_i + x^\top \theta + \eta_{it}`
+        and the two autoregressive terms in :math:`\log(1 + y)`.
+    varying : {"spacetime", "space", "time", None}, default="spacetime"
+        What the coefficients vary by.
+    graph : graph, optional
+        In any form that `HHH4Regressor` takes, but the same in every period. Without one there
+        is no neighbour term, and unit effects are independent.
+    second_order : bool, default=False
+        Average over second-order neighbours too, with an estimated weight between 0 and 1.
+    endemic : str, default="1"
+        The formula of :math:`x^\top \theta`.
+    dynamic : str, optional
+        Covariates whose effects follow random walks, as in ``"rural"``. They are added to
+        :math:`\eta`; the intercept is ignored.
+    lagged_means : bool, default=False
+        Add terms in last period's own and neighbours' means.
+    family : {"negbin", "poisson"}, default="negbin"
+        The distribution of a count given the past.
+    priors : skepi.bayes.Priors, optional
+        By default the paper's, and tighter ones with the log link.
+    n_chains, n_warmup, n_draws, thin : int, default=2, 2000, 500 and 8
+        Each chain warms up for ``n_warmup`` sweeps, then keeps every ``thin``-th until it has
+        ``n_draws``.
+    n_jobs : int, optional
+        How many chains run at once. Results don't depend on it.
+    progress : bool, optional
+        Show a progress bar; by default only in a terminal or notebook.
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the chains.
+    time, unit : str, optional
+        The columns or index levels that hold them; by default ``"time"`` and ``"unit"``.
+
+    Attributes
+    ----------
+    draws_ : DataFrame
+        The draws of the scalar parameters, by chain and draw.
+    coef_ : Series
+        Their posterior means.
+    waic_, p_waic_ : float
+        WAIC on the deviance scale, and its effective number of parameters.
+    n_obs_ : int
+        The number of fitted counts.
+    converged_ : bool
+        Whether every R-hat of ``draws_`` is at most 1.1.
+
+    References
+    ----------
+    Congdon (2022), "A spatio-temporal autoregressive model for monitoring and predicting COVID
+    infection rates", Journal of Geographical Systems.
+    """
+
+    def __init__(
+        self,
+        link: str = "identity",
+        varying: str | None = "spacetime",
+        *,
+        graph: Any = None,
+        second_order: bool = False,
+        endemic: str | None = "1",
+        dynamic: str | None = None,
+        lagged_means: bool = False,
+        family: str = "negbin",
+        priors: Priors | None = None,
+        n_chains: int = 2,
+        n_warmup: int = 2000,
+        n_draws: int = 500,
+        thin: int = 8,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        random_state: Any = None,
+        time: Hashable | None = None,
+        unit: Hashable | None = None,
+    ) -> None:
+        self.link = link
+        self.varying = varying
+        self.graph = graph
+        self.second_order = second_order
+        self.endemic = endemic
+        self.dynamic = dynamic
+        self.lagged_means = lagged_means
+        self.family = family
+        self.priors = priors
+        self.n_chains = n_chains
+        self.n_warmup = n_warmup
+        self.n_draws = n_draws
+        self.thin = thin
+        self.n_jobs = n_jobs
+        self.progress = progress
+        self.random_state = random_state
+        self.time = time
+        self.unit = unit
+
+    def _formulas(self) -> dict[str, Formula]:
+        check_choice("link", self.link, ("identity", "log"))
+        check_choice("varying", self.varying, ("spacetime", "space", "time", None))
+        if self.second_order and self.graph is None:
+            raise ValueError("second_order needs a graph. Pass graph=.")
+        return self._parse(endemic=self.endemic, dynamic=self.dynamic)
+
+    def _priors(self) -> dict[str, Pair]:
+        # On the log scale a slope is an exponent, so the paper's vague priors allow absurd means.
+        tighter = (
+            {"slope": (-1.0, 1.0), "slope_precision": (20.0, 0.05)} if self.link == "log" else {}
+        )
+        return resolve_priors(self.priors, 0.001, **tighter)
+
+    def _compose(
+        self, designs: dict[str, Design], spatial: int | None, priors: dict[str, Pair]
+    ) -> tuple[list[Term], list[Effect]]:
+        terms = (
+            [Term("end", 0, a.IDENTITY)]
+            if self.link == "log"
+            else [Term("end", 0), Term("trend", 0)]
+        )
+        trend, precision = (terms[-1].name,), priors["precision"]
+        effects = coefficient_effects(designs["endemic"], "end", priors["coefficient"])
+        if spatial is not None:
+            effects.append(Effect("end.unit", a.UNIT, ("end",), precision=precision))
+        effects.append(Effect("trend", a.TREND, trend, precision=precision))
+        names = designs["dynamic"].names if "dynamic" in designs else []
+        effects += [
+            Effect(
+                f"dynamic.{name}.time",
+                a.WALK,
+                trend,
+                priors["coefficient"],
+                precision,
+                column,
+                f"dynamic.{name}",
+            )
+            for column, name in enumerate(names, len(designs["endemic"].names))
+            if name != "Intercept"
+        ]
+        slopes = [Term("ar", 1, driver=a.OWN), Term("ne", 2, driver=a.NEIGHBORS)]
+        if self.lagged_means:
+            slopes += [
+                Term("ar_mean", 1, driver=a.OWN_MEAN),
+                Term("ne_mean", 2, driver=a.NEIGHBOR_MEAN),
+            ]
+        for term in slopes:
+            if term.part == 1 or spatial == a.CAR:
+                terms.append(term)
+                effects += self._slope_effects(term.name, spatial, priors)
+        return terms, effects
+
+    def _slope_effects(
+        self, name: str, spatial: int | None, priors: dict[str, Pair]
+    ) -> list[Effect]:
+        level, precision, intercept = (
+            priors["slope"],
+            priors["slope_precision"],
+            name + ".Intercept",
+        )
+        effects = [Effect(intercept, a.FIXED, (name,), level)]
+        if self.varying in ("spacetime", "time"):
+            effects = [
+                Effect(name + ".time", a.WALK, (name,), level, precision, mean_name=intercept)
+            ]
+        if self.varying in ("spacetime", "space") and spatial is not None:
+            effects.append(Effect(name + ".space", spatial, (name,), precision=precision))
+        return effects
+
+    def exceedance_probability(
+        self, X: Any, y: Any, total: bool = False
+    ) -> Array | pd.DataFrame | pd.Series:
+        """Return the probability that the forecast exceeds the count.
+
+        Values near 0 or 1 mark under- and over-prediction. Forecasts see only the training counts.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            Rows laid out as in `fit`.
+        y : array-like
+            Their counts.
+        total : bool, default=False
+            Compare each period's sum over the units with known counts, from joint paths.
+
+        Returns
+        -------
+        ndarray, DataFrame or Series
+            Shaped like `predict`; with ``total``, a Series by time.
+        """
+        rows = self._read(X, y)
+        if rows.counts is None:
+            raise ValueError("exceedance_probability needs the counts. Pass y.")
+        counts, rows.counts = rows.counts, None
+        if not total:
+            return self._like_y(self._distribution(rows, 1).sf(counts), rows)
+        excess = (
+            pd.DataFrame((self._paths(rows, 4000, 0) - counts).T)
+            .groupby(rows.period)
+            .sum(min_count=1)
+        )
+        chance = (excess > 0).mean(axis=1).where(excess.notna().all(axis=1))
+        return pd.Series(
+            chance.to_numpy(), self._panel.layout.time_index(chance.index), name="exceedance"
+        )
+
+    def cluster_probability(
+        self, X: Any, population: Hashable, duration: int = 1, threshold: float = 1.5
+    ) -> pd.Series:
+        """Return the probability that each unit is in a high-high cluster.
+
+        A unit is in one while its modelled rate and the mean rate of its neighbours both exceed
+        ``threshold`` times the rate of all units together.
+
+        Parameters
+        ----------
+        X : DataFrame
+            Every unit in consecutive periods, inside the training span, after it, or both.
+        population : str
+            The column that turns counts into rates.
+        duration : int, default=1
+            The number of periods, from each one on, that a cluster must last.
+        threshold : float, default=1.5
+            How far above the overall rate is high.
+
+        Returns
+        -------
+        Series
+            By time and unit, for the periods in which such a cluster can start.
+        """
+        return _clusters.Clusters(self, X, None, population, duration, threshold).probability()
+
+    def cluster_accuracy(
+        self,
+        X: Any,
+        y: Any,
+        population: Hashable,
+        duration: int = 1,
+        threshold: float = 1.5,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Compare the modelled clusters with those of the observed rates.
+
+        Parameters
+        ----------
+        X, population, duration, threshold
+            As for `cluster_probability`.
+        y : array-like
+            The counts, none of them missing. The model does not see them.
+        level : float, default=0.95
+            The level of the credible intervals.
+
+        Returns
+        -------
+        DataFrame
+            The posterior ``mean``, ``lower`` and ``upper`` of the ``sensitivity`` and the
+            ``specificity``. The first is NaN if no cluster was observed.
+        """
+        return _clusters.Clusters(self, X, y, population, duration, threshold).accuracy(level)
