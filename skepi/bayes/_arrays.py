@@ -49,6 +49,7 @@ class Arrays(NamedTuple):
     # The adjacent pairs, and each unit's connected part.
     edges: Array
     part: Array
+    n_parts: int
     # Positions in x, or -1, of the log shape, the logit of the second-order weight, and the
     # beta regression of the phase: its coefficients, then its log precision.
     shape_at: int

@@ -15,7 +15,9 @@ from skepi.bayes._data import new_work
 from skepi.bayes._posterior import ChainState, Draws
 from skepi.bayes._structure import Structure
 
-N_LEAPFROGS = 14
+N_LEAPFROGS = 30
+# Warm-up windows: the share of sweeps at which each ends, and how fast it adapts step sizes.
+_WINDOWS = {0.01: 0.3, 0.03: 0.3, 0.06: 0.2, 0.12: 0.2, 0.25: 0.1, 0.45: 0.1, 0.85: 0.05, 1: 0.02}
 
 
 class Chain:
@@ -25,16 +27,16 @@ class Chain:
         self, model: Arrays, state: ChainState, rng: np.random.Generator, tick: Callable[[int], Any]
     ) -> None:
         self.model, self.state, self.rng, self.tick = model, state, rng, tick
-        self.work = new_work(model)
-        self.below = negligible_trend(model)
+        self.work, self.below = new_work(model), negligible_trend(model)
+        self._gathered = np.zeros(model.n_smooth)
 
-    def run(self, n_iterations: int, rate: float = 0.0, moves: int = _moves.ALL_MOVES) -> float:
+    def run(self, n_iterations: int, rate: float = 0.0, moves: int = _moves.ALL_MOVES) -> None:
         """Make some sweeps, in pieces short enough to show progress and to be interrupted."""
-        tuning, value = _moves.Tuning(self.state.information, self.state.steps), np.nan
+        tuning = _moves.Tuning(self.state.information, self._gathered, self.state.steps)
         piece = max(200_000 // self.model.counts.size, 1)
-        for done in range(0, max(n_iterations, 1), piece):
+        for done in range(0, n_iterations, piece):
             size = min(piece, n_iterations - done)
-            value = _moves.run(
+            _moves.run(
                 self.model,
                 self.state.x,
                 self.work,
@@ -42,21 +44,37 @@ class Chain:
                 self.below,
                 size,
                 N_LEAPFROGS,
-                rate,
+                float(rate),
                 moves,
                 self.rng,
             )
-            self.tick(size)
-        return value
+            self.tick(size * bool(moves))
 
     def warm_up(self, n_iterations: int, cold: bool) -> None:
-        """Adapt ever more slowly. From a cold start the scales are held at first."""
-        shares = np.diff(np.round(n_iterations * np.array([0, 0.1, 0.4, 0.7, 1]))).astype(int)
-        self.run(
-            int(shares[0]), 0.3, _moves.HAMILTONIAN | _moves.SCALARS if cold else _moves.ALL_MOVES
-        )
-        for size, rate in zip(shares[1:].tolist(), (0.2, 0.06, 0.015), strict=True):
-            self.run(size, rate)
+        """Adapt in growing windows.
+
+        From a cold start the shape is first held low, which flattens the likelihood: the trends
+        then take only what the autoregression can't explain. Freed at once, the two can race to a
+        mode in which the trends follow every count.
+        """
+        if cold:
+            self._adapt(16, 1.0, moves=0)
+        ends = np.round(n_iterations * np.array([0, *_WINDOWS])).astype(int)
+        for (end, rate), size in zip(_WINDOWS.items(), np.diff(ends).tolist(), strict=True):
+            held = _moves.SCALARS * (end <= 0.25) | (_moves.SCALES | _moves.STRETCHES) * (
+                end <= 0.06
+            )
+            self._adapt(size, rate, _moves.ALL_MOVES & ~(held * cold), keep_mass=end == 1)
+
+    def _adapt(self, n_iterations: int, rate: float, moves: int, keep_mass: bool = False) -> None:
+        """Run a window. The mass changes only after it: one that tracked the state would trap it."""
+        self._gathered[:] = 0
+        self.run(n_iterations, rate, moves)
+        # The old estimate counts as two draws, which steadies short windows.
+        if not keep_mass:
+            self.state.information = (self._gathered + 2 * self.state.information) / (
+                n_iterations + 2
+            )
 
     def sample(self, n_draws: int, thin: int, keep_every: int) -> Draws:
         """Record the scalars and WAIC's sums at every draw, and whole vectors at some."""
@@ -110,13 +128,7 @@ def cold_start(structure: Structure, model: Arrays, rng: np.random.Generator) ->
         x[-1] = np.log(2)
     steps = np.full(structure.size - structure.n_smooth + 2, 0.1)
     steps[0] = 0.02
-    state = ChainState(x, np.zeros(structure.n_smooth), steps)
-    work = new_work(model)
-    _moves.set_drivers(model, x, work)
-    for _ in range(16):
-        _moves.add_information(model, x, work, rng, state.information)
-    state.information /= 16
-    return state
+    return ChainState(x, np.zeros(structure.n_smooth), steps)
 
 
 def warm_start(

@@ -10,6 +10,8 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
+from skepi._validation import Array
+
 # Not "nnan" or "ninf": a diverging trajectory must still be seen to be one.
 _OPTIONS = {
     "fastmath": {"contract", "reassoc", "arcp", "nsz"},
@@ -20,9 +22,17 @@ _LOG_2 = 0.6931471805599453
 
 
 def compiled(function: Callable[..., Any]) -> Any:
+    """Compile a function that only other compiled functions may call.
+
+    Leaving out its Python wrapper saves much of the compilation.
+    """
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def entry_point(function: Callable[..., Any]) -> Any:
     """Compile on first use, and keep the result on disk if there is anywhere to write it."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
 
@@ -66,3 +76,38 @@ def log(x: float) -> float:
     return np.int32(exponent) * _LOG_2 + 2 * s * (
         1 + z * (1 / 3 + z * (1 / 5 + z * (1 / 7 + z * tail)))
     )
+
+
+# numba compiles these loops several times faster than the array expressions they stand for.
+
+
+@compiled
+def assign(target: Array, values: Array) -> None:
+    """Copy a vector into another."""
+    for j in range(len(target)):
+        target[j] = values[j]
+
+
+@compiled
+def add(target: Array, value: float) -> None:
+    """Add a number to a vector."""
+    for j in range(len(target)):
+        target[j] += value
+
+
+@compiled
+def total_of(values: Array) -> float:
+    """Return the sum of a vector."""
+    total = 0.0
+    for j in range(len(values)):
+        total += values[j]
+    return total
+
+
+@compiled
+def dot(left: Array, right: Array) -> float:
+    """Return the inner product over the length of the first vector."""
+    total = 0.0
+    for j in range(len(left)):
+        total += left[j] * right[j]
+    return total

@@ -77,6 +77,7 @@ def bind(structure: Structure, panel: Panel, usable: Array) -> Arrays:
     both = sparse.csr_array(structure.inflows[0] + 1j * structure.inflows[1]).sorted_indices()
     distinct, multiplicity = np.unique(counts[counts > 0], return_counts=True)
     columns, offset = design_grids(structure, panel, periods)
+    n_parts, part = csgraph.connected_components(structure.adjacency, directed=False)
     priors = structure.priors
     return Arrays(
         *structure.tables(),
@@ -96,7 +97,8 @@ def bind(structure: Structure, panel: Panel, usable: Array) -> Arrays:
         edges=np.ascontiguousarray(
             np.transpose(sparse.triu(structure.adjacency).nonzero()), dtype=np.int64
         ),
-        part=csgraph.connected_components(structure.adjacency, directed=False)[1].astype(np.int64),
+        part=part.astype(np.int64),
+        n_parts=int(n_parts),
         shape_at=structure.shape_at,
         second_order_at=structure.second_order_at,
         regression_at=structure.regression_at,

@@ -7,7 +7,7 @@ import numpy as np
 from skepi._validation import Array
 from skepi.bayes import _arrays as a
 from skepi.bayes._arrays import Arrays, Work
-from skepi.bayes._compile import compiled, log
+from skepi.bayes._compile import add, compiled, dot, log, total_of
 from skepi.bayes._mean import backward, expit, forward
 
 
@@ -49,11 +49,12 @@ def roughness(model: Arrays, effect: Array, x: Array) -> tuple[float, int]:
     """Return the sum of squares that an effect's scale governs, and its degrees of freedom."""
     kind, own, total = effect[a.KIND], x[effect[a.START] : effect[a.STOP]], 0.0
     if kind == a.UNIT:
-        return (own * own).sum(), len(own)
+        return dot(own, own), len(own)
     if kind == a.CAR:
-        for i, j in model.edges:
-            total += (own[i] - own[j]) ** 2
-        return total, len(own) - model.part.max() - 1
+        for edge in range(len(model.edges)):
+            step = own[model.edges[edge, 0]] - own[model.edges[edge, 1]]
+            total += step * step
+        return total, len(own) - model.n_parts
     width = len(own) // len(model.counts)
     later, earlier = own[width:], own[: len(own) - width]
     for j in range(len(later)):
@@ -68,7 +69,7 @@ def beta_parameters(model: Arrays, x: Array, t: int) -> tuple[float, float]:
         return 1.0, 1.0
     first, width = model.regression_at, model.phase_design.shape[1]
     predictor, size = (
-        (model.phase_design[t] * x[first : first + width]).sum(),
+        dot(model.phase_design[t], x[first:]),
         math.exp(x[first + width]),
     )
     return size * expit(predictor), size * expit(-predictor)
@@ -91,7 +92,7 @@ def effect_prior(model: Arrays, e: int, x: Array) -> float:
             total -= p * _softplus(-own[t]) + q * _softplus(own[t])
         return total
     if kind == a.FIXED or kind == a.WALK:
-        total -= (own.mean() - prior[a.MEAN]) ** 2 / (2 * prior[a.VARIANCE])
+        total -= (total_of(own) / len(own) - prior[a.MEAN]) ** 2 / (2 * prior[a.VARIANCE])
     if kind != a.FIXED:
         log_scale = x[effect[a.SCALE]]
         squares, freedom = roughness(model, effect, x)
@@ -99,7 +100,7 @@ def effect_prior(model: Arrays, e: int, x: Array) -> float:
         total -= (squares / 2 + prior[a.GAMMA_RATE]) * math.exp(-2 * log_scale)
     if kind == a.TREND:
         first, variance = own[: model.counts.shape[1]], first_step_variance(model, e, x)
-        total -= ((first * first).sum() / variance + len(first) * math.log(variance)) / 2
+        total -= (dot(first, first) / variance + len(first) * math.log(variance)) / 2
     return total
 
 
@@ -117,7 +118,9 @@ def scalar_prior(model: Arrays, x: Array) -> float:
         total -= _softplus(x[model.second_order_at]) + _softplus(-x[model.second_order_at])
     if model.regression_at >= 0:
         last = model.regression_at + model.phase_design.shape[1]
-        total -= (x[model.regression_at : last] ** 2).sum() / (2 * model.scalar_priors[2, 0])
+        total -= dot(x[model.regression_at : last], x[model.regression_at :]) / (
+            2 * model.scalar_priors[2, 0]
+        )
         total += model.scalar_priors[1, 0] * x[last] - model.scalar_priors[1, 1] * math.exp(x[last])
     return total
 
@@ -138,7 +141,7 @@ def _add_prior_gradient(model: Arrays, e: int, x: Array, gradient: Array) -> Non
     slope = gradient[effect[a.START] : effect[a.STOP]]
     precision = math.exp(-2 * x[effect[a.SCALE]]) if effect[a.SCALE] >= 0 else 0.0
     if kind == a.FIXED or kind == a.WALK:
-        slope -= (own.mean() - prior[a.MEAN]) / (prior[a.VARIANCE] * len(own))
+        add(slope, -(total_of(own) / len(own) - prior[a.MEAN]) / (prior[a.VARIANCE] * len(own)))
     if kind == a.PHASE:
         for t in range(len(own)):
             p, q = beta_parameters(model, x, t)
@@ -191,7 +194,7 @@ def gradient_at(model: Arrays, x: Array, work: Work, gradient: Array) -> None:
 def add_information(
     model: Arrays, x: Array, work: Work, rng: np.random.Generator, total: Array
 ) -> None:
-    """Add an unbiased draw of the diagonal of the likelihood's Fisher information to ``total``."""
+    """Add an unbiased draw of the Fisher information's diagonal to ``total``."""
     forward(model, x, work)
     used, mean, adjoint = model.used.ravel(), work.mean.ravel(), work.adjoint.ravel()
     psi = 0.0 if model.shape_at < 0 else math.exp(-x[model.shape_at])
@@ -200,4 +203,5 @@ def add_information(
         adjoint[c] = used[c] * math.sqrt(information) * (1 if rng.random() < 0.5 else -1)
     score = np.empty(len(total))
     backward(model, x, work, score)
-    total += score * score
+    for j in range(len(total)):
+        total[j] += score[j] * score[j]

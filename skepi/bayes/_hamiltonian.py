@@ -12,7 +12,7 @@ import numpy as np
 from skepi._validation import Array
 from skepi.bayes import _arrays as a
 from skepi.bayes._arrays import Arrays, Work
-from skepi.bayes._compile import compiled
+from skepi.bayes._compile import add, assign, compiled, dot
 from skepi.bayes._density import (
     beta_parameters,
     first_step_variance,
@@ -28,21 +28,20 @@ _LEAST_MASS = 0.1
 @compiled
 def _factor_mass(model: Arrays, x: Array, information: Array, inverse: Array, gain: Array) -> None:
     """Factor the mass as L D L', with ``inverse`` = 1 / D and ``-gain`` below L's diagonal."""
-    gain[:] = 0.0
+    gain.fill(0.0)
     for e, effect in enumerate(model.effects):
         kind, start, stop = effect[a.KIND], effect[a.START], effect[a.STOP]
-        mass = information[start:stop] + _LEAST_MASS / (
-            len(model.counts) if kind == a.TREND or kind == a.WALK else 1
-        )
+        mass = inverse[start:stop]
+        assign(mass, information[start:])
+        add(mass, _LEAST_MASS / (len(model.counts) if _width(model, effect) else 1))
         precision = math.exp(-2 * x[effect[a.SCALE]]) if effect[a.SCALE] >= 0 else 0.0
         if kind == a.FIXED or kind == a.WALK:
-            mass += 1 / (model.priors[e, a.VARIANCE] * len(mass))
+            add(mass, 1 / (model.priors[e, a.VARIANCE] * len(mass)))
         if kind == a.UNIT:
-            mass += precision
+            add(mass, precision)
         elif kind == a.CAR:
-            for i, j in model.edges:
+            for i in model.edges.ravel():
                 mass[i] += precision
-                mass[j] += precision
         elif kind == a.PHASE:
             for t in range(len(mass)):
                 p, q = beta_parameters(model, x, t)
@@ -50,12 +49,13 @@ def _factor_mass(model: Arrays, x: Array, information: Array, inverse: Array, ga
         elif kind != a.FIXED:
             width = len(mass) // len(model.counts)
             if kind == a.TREND:
-                mass[:width] += 1 / first_step_variance(model, e, x)
+                add(mass[:width], 1 / first_step_variance(model, e, x))
             for j in range(len(mass) - width):
                 mass[j] += precision
                 gain[start + j] = precision / mass[j]
                 mass[j + width] += precision * (1 - gain[start + j])
-        inverse[start:stop] = 1 / mass
+        for j in range(len(mass)):
+            mass[j] = 1 / mass[j]
 
 
 @compiled
@@ -106,12 +106,12 @@ def _velocity(model: Arrays, inverse: Array, gain: Array, momentum: Array, veloc
             for j in range(len(own) - 2 * width, -1, -width):
                 _add_multiple(own[j : j + width], factors[j:], own[j + width :])
         if effect[a.KIND] == a.CAR:
-            _project(model.part, scales, own)
+            _project(model.part, model.n_parts, scales, own)
 
 
 @compiled
-def _project(part: Array, inverse: Array, velocity: Array) -> None:
-    sums = np.zeros((2, part.max() + 1))
+def _project(part: Array, n_parts: int, inverse: Array, velocity: Array) -> None:
+    sums = np.zeros((2, n_parts))
     for i in range(len(part)):
         sums[0, part[i]] += velocity[i]
         sums[1, part[i]] += inverse[i]
@@ -142,9 +142,7 @@ def hamiltonian_move(
     _draw_momentum(model, inverse, gain, rng, momentum)
     _velocity(model, inverse, gain, momentum, velocity)
     gradient_at(model, x, work, gradient)
-    before = (
-        log_likelihood(model, x, work) + smooth_prior(model, x) - (momentum * velocity).sum() / 2
-    )
+    before = log_likelihood(model, x, work) + smooth_prior(model, x) - dot(momentum, velocity) / 2
     moved = x.copy()
     for step in range(n_steps + 1):
         kick = size / 2 if step == 0 or step == n_steps else size
@@ -155,12 +153,12 @@ def hamiltonian_move(
             for j in range(n):
                 moved[j] += size * velocity[j]
             gradient_at(model, moved, work, gradient)
-    kinetic = (momentum * velocity).sum() / 2
+    kinetic = dot(momentum, velocity) / 2
     change = log_likelihood(model, moved, work) + smooth_prior(model, moved) - kinetic - before
     # After a divergence, rounding can make the kinetic energy hugely negative.
     probability = (
         math.exp(min(change, 0.0)) if 0 <= kinetic < 1e6 + 100 * n and abs(change) < 1e300 else 0.0
     )
     if rng.random() < probability:
-        x[:] = moved
+        assign(x, moved)
     return probability

@@ -3,7 +3,7 @@
 from skepi._validation import Array
 from skepi.bayes import _arrays as a
 from skepi.bayes._arrays import Arrays, Work
-from skepi.bayes._compile import compiled, exp
+from skepi.bayes._compile import compiled, exp, total_of
 
 
 @compiled
@@ -17,10 +17,15 @@ def set_drivers(model: Arrays, x: Array, work: Work) -> None:
     """Average over neighbours, with the second order's weight as in ``x``."""
     second = 0.0 if model.second_order_at < 0 else expit(x[model.second_order_at])
     sums, pointers = model.neighbor_sums, model.inflow_pointers
-    work.weights[:] = model.inflow_weights[0] + second * model.inflow_weights[1]
     for i in range(len(pointers) - 1):
-        scale = 1 / max(work.weights[pointers[i] : pointers[i + 1]].sum(), 1e-300)
-        work.weights[pointers[i] : pointers[i + 1]] *= scale
+        entries = range(pointers[i], pointers[i + 1])
+        for entry in entries:
+            work.weights[entry] = (
+                model.inflow_weights[0, entry] + second * model.inflow_weights[1, entry]
+            )
+        scale = 1 / max(total_of(work.weights[pointers[i] : pointers[i + 1]]), 1e-300)
+        for entry in entries:
+            work.weights[entry] *= scale
         for t in range(sums.shape[1]):
             work.drivers[a.NEIGHBORS, t, i] = (sums[0, t, i] + second * sums[1, t, i]) * scale
     # The lagged means start from the counts that the model conditions on.
@@ -33,8 +38,8 @@ def set_drivers(model: Arrays, x: Array, work: Work) -> None:
 def _sum_effects(model: Arrays, x: Array, work: Work) -> None:
     """Add up each predictor's unit, period and cell parts."""
     n_periods, n_units = model.counts.shape
-    work.by_unit[:] = 0.0
-    work.by_period[:] = 0.0
+    work.by_unit.fill(0.0)
+    work.by_period.fill(0.0)
     for k in range(len(model.terms)):
         by_cell, offset = work.by_cell[k].ravel(), model.offset.ravel()
         if model.terms[k, a.BY_CELL]:
@@ -156,7 +161,7 @@ def _through_links(model: Arrays, work: Work) -> None:
     n_periods, n_units = model.counts.shape
     adjoint, by_unit, by_cell, drivers = work.adjoint, work.by_unit, work.by_cell, work.drivers
     unit_factor = work.unit_factor
-    by_unit[:] = 0.0
+    by_unit.fill(0.0)
     for k, term in enumerate(model.terms):
         driver, is_cell, is_identity = term[a.DRIVER], term[a.BY_CELL], term[a.LINK] == a.IDENTITY
         for t in range(n_periods):
@@ -184,7 +189,7 @@ def backward(model: Arrays, x: Array, work: Work, gradient: Array) -> None:
     if _has_lagged_means(model):
         _through_lagged_means(model, work)
     _through_links(model, work)
-    gradient[:] = 0.0
+    gradient.fill(0.0)
     for effect in model.effects:
         kind, own = effect[a.KIND], gradient[effect[a.START] : effect[a.STOP]]
         for k, term in enumerate(model.terms):
@@ -207,7 +212,7 @@ def _collect(model: Arrays, work: Work, effect: Array, k: int, gradient: Array) 
                 row_sum += row[i] * column[i]
             gradient[t * (kind == a.WALK)] += row_sum
     elif kind == a.FIXED:
-        gradient[0] += work.by_unit[k].sum()
+        gradient[0] += total_of(work.by_unit[k])
     else:
         slopes = (
             work.by_cell[k].ravel()

@@ -8,7 +8,7 @@ import numpy as np
 from skepi._validation import Array
 from skepi.bayes import _arrays as a
 from skepi.bayes._arrays import Arrays, Work
-from skepi.bayes._compile import compiled
+from skepi.bayes._compile import add, assign, compiled, dot, entry_point, total_of
 from skepi.bayes._density import (
     add_information,
     effect_prior,
@@ -17,18 +17,20 @@ from skepi.bayes._density import (
     scalar_prior,
     shape_terms,
 )
+from skepi.bayes._exchange import exchange_intercepts
 from skepi.bayes._hamiltonian import hamiltonian_move
 from skepi.bayes._mean import forward, set_drivers
 
 # The kinds of move, as bits.
-HAMILTONIAN, SCALES, STRETCHES, LEVELS, SCALARS = (1 << bit for bit in range(5))
-ALL_MOVES = 31
+HAMILTONIAN, SCALES, STRETCHES, LEVELS, SCALARS, EXCHANGES = (1 << bit for bit in range(6))
+ALL_MOVES = 63
 
 
 class Tuning(NamedTuple):
     """What warm-up learns. ``steps`` has the leapfrog size, then one step size per parameter."""
 
     information: Array
+    gathered: Array
     steps: Array
 
 
@@ -49,7 +51,7 @@ def _draw_scale(model: Arrays, e: int, x: Array, rng: np.random.Generator) -> No
         effect[a.START] : effect[a.START] + model.counts.shape[1] * (effect[a.KIND] == a.TREND)
     ]
     if prior[a.VARIANCE] == 0:
-        squares, freedom = squares + (first * first).sum(), freedom + len(first)
+        squares, freedom = squares + dot(first, first), freedom + len(first)
     old = math.exp(2 * x[effect[a.SCALE]])
     new = (prior[a.GAMMA_RATE] + squares / 2) / rng.standard_gamma(
         prior[a.GAMMA_SHAPE] + freedom / 2
@@ -57,7 +59,7 @@ def _draw_scale(model: Arrays, e: int, x: Array, rng: np.random.Generator) -> No
     if prior[a.VARIANCE] > 0 and len(first):
         # A trend's uncertain start is not conjugate, so the draw is only a proposal.
         old, variance = old + prior[a.VARIANCE], new + prior[a.VARIANCE]
-        change = len(first) * math.log(old / variance) + (first * first).sum() * (
+        change = len(first) * math.log(old / variance) + dot(first, first) * (
             1 / old - 1 / variance
         )
         if math.log(rng.random()) > change / 2:
@@ -84,7 +86,7 @@ def _stretched(
             own[j] += (factor - 1) * depth
             freedom += depth < 0
         return moved, freedom * log_factor
-    centre = own.mean() if effect[a.KIND] == a.WALK else 0.0
+    centre = total_of(own) / len(own) if effect[a.KIND] == a.WALK else 0.0
     for j in range(len(own)):
         own[j] = centre + factor * (own[j] - centre)
     freedom = len(own) if effect[a.KIND] == a.TREND else roughness(model, effect, x)[1]
@@ -103,10 +105,13 @@ def _shift_level(model: Arrays, e: int, x: Array, rng: np.random.Generator) -> N
     own, level = x[effect[a.START] : effect[a.STOP]], x[intercept[a.START] : intercept[a.STOP]]
     precision = math.exp(-2 * x[effect[a.SCALE]])
     total = len(own) * precision + 1 / prior[a.VARIANCE]
-    shift = (own.sum() * precision - (level.mean() - prior[a.MEAN]) / prior[a.VARIANCE]) / total
+    shift = (
+        total_of(own) * precision
+        - (total_of(level) / len(level) - prior[a.MEAN]) / prior[a.VARIANCE]
+    ) / total
     shift += rng.standard_normal() / math.sqrt(total)
-    own -= shift
-    level += shift
+    add(own, -shift)
+    add(level, shift)
 
 
 @compiled
@@ -172,10 +177,11 @@ def _stretch_all(
             proposed = log_likelihood(model, moved, work)
             change = proposed - current + effect_prior(model, e, moved) - effect_prior(model, e, x)
             if _metropolis(change + jacobian, steps, j, rate, rng):
-                x[:], current = moved, proposed
+                assign(x, moved)
+                current = proposed
 
 
-@compiled
+@entry_point
 def run(
     model: Arrays,
     x: Array,
@@ -190,9 +196,9 @@ def run(
 ) -> float:
     """Make some sweeps in place, and return the last log-likelihood; ``work.mean`` is then current.
 
-    A positive ``rate`` adapts the tuning, which is only valid in warm-up.
+    A positive ``rate`` adapts the step sizes and gathers information, which is for warm-up only.
     """
-    information, steps = tuning
+    information, gathered, steps = tuning
     set_drivers(model, x, work)
     for _ in range(n_iterations):
         if moves & HAMILTONIAN:
@@ -209,11 +215,11 @@ def run(
                 _draw_scale(model, e, x, rng)
         if moves & STRETCHES:
             _stretch_all(model, x, work, steps, rate, below, rng)
+        if moves & EXCHANGES:
+            exchange_intercepts(model, x, work, rng)
         if moves & SCALARS:
             _move_scalars(model, x, work, steps, rate, rng)
         if rate > 0:
-            fresh = np.zeros(len(information))
-            add_information(model, x, work, rng, fresh)
-            information += rate / 4 * (fresh - information)
+            add_information(model, x, work, rng, gathered)
     forward(model, x, work)
     return log_likelihood(model, x, work)

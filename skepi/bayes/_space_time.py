@@ -49,7 +49,7 @@ class SpaceTimeARCount(BayesianEstimator):
         The distribution of a count given the past.
     priors : skepi.bayes.Priors, optional
         By default the paper's, and tighter ones with the log link.
-    n_chains, n_warmup, n_draws, thin : int, default=2, 2000, 500 and 8
+    n_chains, n_warmup, n_draws, thin : int, default=2, 1200, 500 and 5
         Each chain warms up for ``n_warmup`` sweeps, then keeps every ``thin``-th until it has
         ``n_draws``.
     n_jobs : int, optional
@@ -93,9 +93,9 @@ class SpaceTimeARCount(BayesianEstimator):
         family: str = "negbin",
         priors: Priors | None = None,
         n_chains: int = 2,
-        n_warmup: int = 2000,
+        n_warmup: int = 1200,
         n_draws: int = 500,
-        thin: int = 8,
+        thin: int = 5,
         n_jobs: int | None = None,
         progress: bool | None = None,
         random_state: Any = None,
