@@ -2,8 +2,10 @@
 
 import pytest
 
-from skepi import HHH4Regressor
+from skepi import HHH4Regressor, MixtureLinkAR, SpaceTimeARCount
 from skepi.weights import PowerLawWeights
+
+SHORT = {"n_warmup": 60, "n_draws": 50, "thin": 1, "random_state": 0}
 
 # name -> function of the graph; each uses the covariates `population` and `x`
 PANEL_MODELS = {
@@ -13,9 +15,21 @@ PANEL_MODELS = {
     "hhh4_rich": lambda graph: HHH4Regressor(
         "1 + bs(x, df=3) + ri()", "1", "1", graph=graph, weights=PowerLawWeights(), lags=2
     ),
+    "space_time": lambda graph: SpaceTimeARCount(graph=graph, endemic="1 + center(x)", **SHORT),
+    "lagged_means": lambda graph: SpaceTimeARCount(
+        "log", graph=graph, dynamic="x", lagged_means=True, **SHORT
+    ),
+    "mixture_link": lambda graph: MixtureLinkAR(
+        graph=graph, endemic="0 + x + log(population)", **SHORT
+    ),
 }
 
 # as scikit-learn's checks take them: no graph, no named columns
-PLAIN_MODELS = [HHH4Regressor(), HHH4Regressor(family="poisson", lags=2)]
+PLAIN_MODELS = [
+    HHH4Regressor(),
+    HHH4Regressor(family="poisson", lags=2),
+    SpaceTimeARCount(**SHORT),
+    MixtureLinkAR(**SHORT),
+]
 
 every_panel_model = pytest.mark.parametrize("make", PANEL_MODELS.values(), ids=PANEL_MODELS)

@@ -42,10 +42,11 @@ class MixtureLinkAR(BayesianEstimator):
         is no neighbour term, and unit effects are independent.
     phase_effects : {"shared", "separate"}, default="shared"
         Whether the two phases share their spatial effects :math:`g`.
-    future_phase : {"autoregressive", "prior", "last"}, default="autoregressive"
-        How :math:`\omega` goes on after the training data: by an autoregression of its own past
-        on the logit scale; from its prior, which is the ``phase`` regression if there is one; or
-        frozen, as in the paper, whose intervals are then too narrow.
+    future_phase : {"resample", "autoregressive", "prior", "last"}, default="resample"
+        Where :math:`\omega` comes from after the training data: a random training period; an
+        autoregression of its own past on the logit scale; its prior, which is the ``phase``
+        regression if there is one; or the last period, as in the paper, whose intervals are
+        then too narrow.
     endemic : str, default="0"
         The formula of :math:`x^\top \beta`. The paper centres covariates and has no intercept.
     phase : str, optional
@@ -72,7 +73,7 @@ class MixtureLinkAR(BayesianEstimator):
         *,
         graph: Any = None,
         phase_effects: str = "shared",
-        future_phase: str = "autoregressive",
+        future_phase: str = "resample",
         endemic: str | None = "0",
         phase: str | None = None,
         family: str = "negbin",

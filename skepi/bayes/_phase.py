@@ -5,7 +5,7 @@ from scipy import special
 
 from skepi._validation import Array
 
-RULES = ("autoregressive", "last", "prior", "walk", "resample")
+RULES = ("resample", "autoregressive", "prior", "last")
 
 
 def last(fitted: Array, latest: Array, period: int, rng: np.random.Generator) -> Array:
@@ -18,14 +18,8 @@ def _pick(values: Array, rng: np.random.Generator) -> Array:
 
 
 def resample(fitted: Array, latest: Array, period: int, rng: np.random.Generator) -> Array:
+    """Take the weight of a random training period."""
     return _pick(fitted, rng)
-
-
-def walk(fitted: Array, latest: Array, period: int, rng: np.random.Generator) -> Array:
-    step = _pick(np.diff(special.expit(fitted), axis=1), rng) * rng.choice([-1, 1], latest.shape)
-    return special.logit(
-        np.clip(1 - np.abs(1 - np.abs(special.expit(latest) + step)), 1e-9, 1 - 1e-9)
-    )
 
 
 def autoregressive(fitted: Array, latest: Array, period: int, rng: np.random.Generator) -> Array:

@@ -1,0 +1,74 @@
+"""Rebuild the model comparisons of the two Congdon papers.
+
+Usage: python benchmarks/congdon.py COVID_DIR
+"""
+
+import sys
+import warnings
+
+import numpy as np
+from common import print_header, print_row
+from covid import POPULATION, SOUTH_EAST, load
+from joblib import Parallel, delayed
+
+from skepi import MixtureLinkAR, SpaceTimeARCount
+from skepi.metrics import rps
+
+STUDIES = {
+    "South East, 23 weeks": (SOUTH_EAST, "2020-07-25", "2021-01-02"),
+    "South East, 28 weeks": (SOUTH_EAST, "2020-07-25", "2021-02-06"),
+    "London, 95 weeks": (["London"], "2020-03-07", "2022-01-01"),
+    "South East, 20 weeks": (SOUTH_EAST, "2020-08-15", "2021-01-02"),
+}
+SPACE_TIME = {
+    "M1, by space": SpaceTimeARCount(varying="space"),
+    "M2, by space and time": SpaceTimeARCount(),
+    "M3, log link": SpaceTimeARCount("log"),
+    "M4, second order": SpaceTimeARCount(second_order=True),
+}
+PAPER = {"endemic": POPULATION, "future_phase": "last"}
+MIXTURE = {
+    "M1, log link": MixtureLinkAR("log", **PAPER),
+    "M2, logit link": MixtureLinkAR("logit", **PAPER),
+    "M3, mixture": MixtureLinkAR(**PAPER),
+    "M4, separate effects": MixtureLinkAR(phase_effects="separate", **PAPER),
+}
+# study -> its models, and the WAIC that the paper gives for the first so many
+TABLES = {
+    "South East, 23 weeks": (SPACE_TIME, [29905, 28169, 28907, 28814]),
+    "South East, 28 weeks": (SPACE_TIME, [40231, 37762]),
+    "London, 95 weeks": (MIXTURE, [32267, 31689, 29292, 29727]),
+    "South East, 20 weeks": (MIXTURE, [27579, 27613, 25439, 25346]),
+}
+
+
+def row(folder, study, name, model, published):
+    warnings.simplefilter("ignore")
+    X, y, graph = load(folder, *STUDIES[study])
+    test = X["time"] == X["time"].max()
+    model.set_params(graph=graph, random_state=0).fit(X[~test], y[~test])
+    totals = model.simulate(X[test], 8000, 0).sum(axis=1)
+    low, median, high = np.quantile(totals, [0.025, 0.5, 0.975]) / 1000
+    return (
+        study,
+        name,
+        f"{model.waic_:,.0f}",
+        f"{published:,}",
+        f"{model.summary().to_frame()['r_hat'].max():.2f}",
+        f"{median:.0f} ({low:.0f}-{high:.0f})",
+        f"{y[test].sum() / 1000:.0f}",
+        f"{rps(y[test], model.predict_distribution(X[test])).mean():.0f}",
+    )
+
+
+if __name__ == "__main__":
+    print_header(
+        "Data", "Model", "WAIC", "Paper", "R-hat", "Next total, thousands", "Observed", "RPS"
+    )
+    jobs = (
+        delayed(row)(sys.argv[1], study, *named, published)
+        for study, (models, values) in TABLES.items()
+        for named, published in zip(models.items(), values, strict=False)
+    )
+    for cells in Parallel(-1, return_as="generator")(jobs):
+        print_row(*cells)

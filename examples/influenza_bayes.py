@@ -1,0 +1,43 @@
+"""
+An influenza wave, with growth that changes weekly
+==================================================
+
+Both Bayesian models on the 2007 wave in Baden-Württemberg. The first run also compiles the
+sampler, which takes about half a minute.
+"""
+
+import pandas as pd
+
+from skepi import MixtureLinkAR, SpaceTimeARCount
+from skepi.datasets import load_influenza
+from skepi.metrics import rps
+
+data = load_influenza()
+wave = data.X["unit"].str.startswith("8") & data.X["time"].between(312, 323)
+train, test = wave & (data.X["time"] < 323), wave & (data.X["time"] == 323)
+X, y = data.X[train], data.y[train]
+options = {"graph": data.graph, "random_state": 0, "n_jobs": 2}
+
+# %%
+# Coefficients that vary over space and time
+# ------------------------------------------
+space_time = SpaceTimeARCount(**options).fit(X, y)
+print(space_time.summary())
+print(space_time.mean_coefficients()["autoregressive"].round(2))
+print(space_time.cluster_probability(data.X[wave], "population", duration=2).nlargest(3))
+
+# %%
+# A mixture of an explosive and a stable phase
+# --------------------------------------------
+mixture = MixtureLinkAR(**options).fit(X, y)
+print(mixture.mixing_weight().round(2))
+print("Moran's I", mixture.morans_i().round(2), sep="\n")
+
+# %%
+# The next week
+# -------------
+for name, model in {"space-time": space_time, "mixture": mixture}.items():
+    totals = pd.Series(model.simulate(data.X[test], random_state=0).sum(axis=1))
+    score = rps(data.y[test], model.predict_distribution(data.X[test])).mean()
+    print(f"{name}: total {totals.quantile([0.05, 0.5, 0.95]).round().tolist()}, RPS {score:.2f}")
+print("observed total:", data.y[test].sum())
