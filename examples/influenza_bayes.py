@@ -16,7 +16,7 @@ data = load_influenza()
 wave = data.X["unit"].str.startswith("8") & data.X["time"].between(312, 323)
 train, test = wave & (data.X["time"] < 323), wave & (data.X["time"] == 323)
 X, y = data.X[train], data.y[train]
-options = {"graph": data.graph, "random_state": 0, "n_jobs": 2}
+options = {"graph": data.graph, "random_state": 0, "n_jobs": 2, "thin": 15}
 
 # %%
 # Coefficients that vary over space and time

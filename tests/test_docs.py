@@ -32,6 +32,7 @@ def test_code_in_pages(page, tmp_path, monkeypatch):
     assert len(namespace) > 1
 
 
+@pytest.mark.filterwarnings("ignore:(SpaceTimeARCount|MixtureLinkAR) did not converge")
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*.py")))
 def test_examples(name, capsys):
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")

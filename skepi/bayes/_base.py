@@ -57,7 +57,7 @@ class BayesianEstimator(RecursiveEstimator):
     def _compose(
         self, designs: dict[str, Design], spatial: int | None, priors: dict[str, Pair]
     ) -> tuple[list[Term], list[Effect]]:
-        """List the terms and effects. ``spatial`` is the kind of a unit effect; None for one unit."""
+        """List the terms and effects. ``spatial`` is a unit effect's kind; None for one unit."""
 
     def _parse(self, **texts: str | None) -> dict[str, Formula]:
         check_choice("family", self.family, ("negbin", "poisson"))
@@ -161,7 +161,7 @@ class BayesianEstimator(RecursiveEstimator):
             return list(Parallel(self.n_jobs, require="sharedmem")(jobs))
 
     def _carried_over(self, panel: Panel, earlier: Any) -> tuple[Array, int] | None:
-        """Return how an earlier fit's units and periods map to these, if it has the same effects."""
+        """Map an earlier fit's units and periods to these, if it has the same effects."""
         if earlier is None or not earlier._panel.layout.units.equals(panel.layout.units):
             return None
         old, new = earlier._structure, self._structure

@@ -67,7 +67,7 @@ class Chain:
             self._adapt(size, rate, _moves.ALL_MOVES & ~(held * cold), keep_mass=end == 1)
 
     def _adapt(self, n_iterations: int, rate: float, moves: int, keep_mass: bool = False) -> None:
-        """Run a window. The mass changes only after it: one that tracked the state would trap it."""
+        """Run a window. The mass changes only after it: tracking the state would trap it."""
         self._gathered[:] = 0
         self.run(n_iterations, rate, moves)
         # The old estimate counts as two draws, which steadies short windows.
@@ -100,7 +100,7 @@ class Chain:
 
 
 def negligible_trend(model: Arrays) -> Array:
-    """Return the level below which a trend hardly changes each cell's likelihood, if it is a log."""
+    """Return the level below which an additive trend hardly changes each cell's likelihood."""
     if model.log_link:
         return np.empty(0)
     noise = np.sqrt(model.counts + 0.03 * model.counts**2 + 1)
@@ -109,7 +109,7 @@ def negligible_trend(model: Arrays) -> Array:
 
 
 def cold_start(structure: Structure, model: Arrays, rng: np.random.Generator) -> ChainState:
-    """Start with flat trends, so that the autoregression gets the first chance to explain the counts."""
+    """Start with flat trends, so that the autoregression is first to explain the counts."""
     x = np.zeros(structure.size)
     levels = {a.OWN: -0.5, a.NEIGHBORS: -1.2, a.OWN_MEAN: -2.5, a.NEIGHBOR_MEAN: -2.5}
     terms = {term.name: term for term in structure.terms}

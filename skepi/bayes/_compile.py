@@ -13,10 +13,11 @@ from numba.extending import intrinsic
 from skepi._validation import Array
 
 # Not "nnan" or "ninf": a diverging trajectory must still be seen to be one.
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "arcp", "nsz"},
     "error_model": "numpy",
     "nogil": True,
+    "no_cfunc_wrapper": True,
 }
 _LOG_2 = 0.6931471805599453
 
@@ -26,13 +27,13 @@ def compiled(function: Callable[..., Any]) -> Any:
 
     Leaving out its Python wrapper saves much of the compilation.
     """
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**{**_OPTIONS, "no_cpython_wrapper": True})(function)
 
 
 def entry_point(function: Callable[..., Any]) -> Any:
     """Compile on first use, and keep the result on disk if there is anywhere to write it."""
     try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
 

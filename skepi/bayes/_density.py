@@ -13,7 +13,7 @@ from skepi.bayes._mean import backward, expit, forward
 
 @compiled
 def log_likelihood(model: Arrays, x: Array, work: Work) -> float:
-    """Return the log-likelihood of ``work.mean``, without the terms that depend on the shape alone."""
+    """Return the log-likelihood of ``work.mean``, without the terms in the shape alone."""
     counts, used, mean, total = model.counts.ravel(), model.used.ravel(), work.mean.ravel(), 0.0
     if model.shape_at < 0:
         for c in range(len(mean)):

@@ -31,7 +31,7 @@ class MixtureLinkAR(BayesianEstimator):
 
     where :math:`\bar y` is the mean over the neighbours and :math:`\delta_i` a random walk. Each
     coefficient mixes an unbounded and a bounded one by the period's weight:
-    :math:`\rho_{it} = \omega_t e^{\alpha + g_i} + (1 - \omega_t) \operatorname{expit}(\kappa + g_i)`.
+    :math:`\rho_{it} = \omega_t e^{\alpha + g_i} + (1 - \omega_t) \mathrm{expit}(\kappa + g_i)`.
 
     Parameters
     ----------
@@ -232,7 +232,8 @@ class MixtureLinkAR(BayesianEstimator):
         rows = self._read(X)
         periods = np.union1d(rows.period, rows.period[rows.period > 0] - 1)
         steps = self._recursion(rows, "distribution", targets=periods).steps()
-        means, table = (np.nan, np.nan), np.full((len(rows.period), 3), np.nan)
+        table = np.full((len(rows.period), 3), np.nan)
+        means: Any = (np.nan, np.nan)
         for period, step in steps:
             means, where = (means[1], step.mean), np.flatnonzero(rows.period == period)
             if period > 1 and len(where):

@@ -26,7 +26,7 @@ class Priors(Stored, BaseEstimator):
         ``precision``, or (20, 0.05) for ``SpaceTimeARCount(link="log")``.
     shape : (shape, rate), optional
         The gamma prior of the negative binomial's shape, which is one over the overdispersion,
-        and of the precision of the mixing weight's regression. The default is that of ``precision``.
+        and of the precision of the mixing weight's regression. By default as ``precision``.
     """
 
     def __init__(

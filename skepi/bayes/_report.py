@@ -81,7 +81,7 @@ def fields(structure: Structure, vectors: Array, layout: Layout) -> dict[str, Fi
 def _slope_table(
     dynamics: PosteriorDynamics, level: float, reduce: Callable[[Array], Array], index: pd.Index
 ) -> pd.DataFrame:
-    tables = {}
+    tables: dict[tuple[str, str], Array] = {}
     for driver in dict.fromkeys(
         term.driver for term in dynamics.structure.terms if term.driver != a.ONE
     ):
@@ -117,7 +117,9 @@ def to_arviz(scalars: pd.DataFrame, effects: dict[str, Field]) -> Any:
         ) from None
     shape = scalars.index.levshape
     posterior = {name: scalars[name].to_numpy().reshape(shape) for name in scalars}
-    statistics, coords, dims = {"total_log_likelihood": posterior.pop("log_likelihood")}, {}, {}
+    statistics = {"total_log_likelihood": posterior.pop("log_likelihood")}
+    coords: dict[str, Array] = {}
+    dims: dict[str, list[str]] = {}
     for name, field in effects.items():
         draws, axes = field()
         posterior[name], dims[name] = (
@@ -125,7 +127,7 @@ def to_arviz(scalars: pd.DataFrame, effects: dict[str, Field]) -> Any:
             [str(axis.name) for axis in axes],
         )
         coords |= {str(axis.name): axis.to_numpy() for axis in axes}
-    groups = {"posterior": posterior, "sample_stats": statistics}
+    groups: Any = {"posterior": posterior, "sample_stats": statistics}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, coords=coords, dims=dims)
     return arviz.from_dict(groups, coords=coords, dims=dims)

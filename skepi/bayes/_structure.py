@@ -14,7 +14,7 @@ Pair = tuple[float, float]
 
 @dataclass
 class Term:
-    """A coefficient times a driver. ``part`` is 0 for endemic, 1 for own and 2 for neighbour terms."""
+    """A coefficient times a driver. ``part`` is 0 (endemic), 1 (own) or 2 (neighbours)."""
 
     name: str
     part: int
