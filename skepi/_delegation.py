@@ -6,6 +6,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skepi._panel.base import CountEstimator
+from skepi._validation import Array
 from skepi.distributions import CountDistribution
 
 
@@ -84,3 +85,11 @@ def predict_distribution(
     """
     estimator, X = unwrap(estimator, X)
     return check_forecaster(estimator).predict_distribution(X, y, horizon=horizon)
+
+
+def joint_paths(estimator: Any, X: Any, y: Any, n_paths: int, seed: int) -> Array:
+    """Return draws as (paths, cells), each cell given the earlier counts that ``y`` knows."""
+    estimator, X = unwrap(estimator, X)
+    if not isinstance(estimator, CountEstimator):
+        raise TypeError(f"{type(estimator).__name__} has no joint paths. Pass totals=False.")
+    return estimator._paths(estimator._read(X, y), n_paths, seed)

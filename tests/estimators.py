@@ -1,8 +1,16 @@
 """Every count estimator, small enough for the tests of the shared contract."""
 
 import pytest
+from sklearn.tree import ExtraTreeRegressor
 
 from skepi import HHH4Regressor, MixtureLinkAR, SpaceTimeARCount
+from skepi.compose import (
+    CountEnsemble,
+    LaggedCountRegressor,
+    LastValueBaseline,
+    SeasonalBaseline,
+    make_forecaster,
+)
 from skepi.weights import PowerLawWeights
 
 SHORT = {"n_warmup": 60, "n_draws": 50, "thin": 1, "random_state": 0}
@@ -22,6 +30,22 @@ PANEL_MODELS = {
     "mixture_link": lambda graph: MixtureLinkAR(
         graph=graph, endemic="0 + x + log(population)", **SHORT
     ),
+    "lagged": lambda graph: LaggedCountRegressor(
+        ExtraTreeRegressor(max_depth=4),
+        graph=graph,
+        features="center(x)",
+        population="population",
+        max_horizon=2,
+        random_state=0,
+    ),
+    "last_value": lambda graph: LastValueBaseline(),
+    "seasonal": lambda graph: SeasonalBaseline(period=4, window=2),
+    "ensemble": lambda graph: CountEnsemble(
+        [("hhh4", HHH4Regressor("1 + x")), ("last", LastValueBaseline())],
+        weights="logs",
+        n_periods=3,
+    ),
+    "recommended": lambda graph: make_forecaster("population", max_horizon=2),
 }
 
 # as scikit-learn's checks take them: no graph, no named columns
@@ -30,6 +54,10 @@ PLAIN_MODELS = [
     HHH4Regressor(family="poisson", lags=2),
     SpaceTimeARCount(**SHORT),
     MixtureLinkAR(**SHORT),
+    LaggedCountRegressor(max_horizon=2),
+    LastValueBaseline(),
+    SeasonalBaseline(),
+    CountEnsemble([("a", HHH4Regressor()), ("b", LastValueBaseline())]),
 ]
 
 every_panel_model = pytest.mark.parametrize("make", PANEL_MODELS.values(), ids=PANEL_MODELS)

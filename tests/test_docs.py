@@ -14,6 +14,7 @@ CODE = {
 
 # What each example must print: figures of the papers, where it reproduces one.
 EXPECTED = {
+    "compare_models.py": ["boosting", "coverage_95"],
     "influenza_bayes.py": ["WAIC", "cluster_probability", "Moran"],
     "imd_vignette.py": [
         "19166, 'Gaussian': 18967, 'exponential': 18949, 'power law': 18940, 'step': 18933"

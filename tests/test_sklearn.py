@@ -50,6 +50,7 @@ def test_estimator_checks(estimator, check):
 
 def test_import_loads_no_heavy_library():
     modules = "skepi, skepi.datasets, skepi.metrics, skepi.model_selection, skepi.preprocessing"
+    modules += ", skepi.compose, skepi.hubverse, skepi.plotting"
     code = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True

@@ -14,7 +14,7 @@ from skepi._formula.parse import Formula
 from skepi._panel.counts import as_counts_table
 from skepi._panel.designs import resolve_formulas
 from skepi._panel.future import future_table
-from skepi._panel.layout import Rows, read_training_rows
+from skepi._panel.layout import Layout, Rows, read_training_rows
 from skepi._panel.panel import Panel
 from skepi._stored import Stored
 from skepi._tables import as_frame, is_labelled, to_pandas
@@ -46,9 +46,18 @@ class CountEstimator(Stored, RegressorMixin, BaseEstimator, ABC):
         """List the columns that parameters other than formulas name."""
         return []
 
-    @abstractmethod
+    def _fit_rows(
+        self, layout: Layout, rows: Rows, formulas: dict[str, Formula], earlier: Any
+    ) -> Panel:
+        """Lay the rows out as a panel, and fit to that."""
+        formulas, columns = resolve_formulas(formulas, layout, rows, self._other_columns())
+        panel = Panel.from_rows(layout, rows, columns)
+        self._fit_panel(panel, formulas, earlier)
+        return panel
+
     def _fit_panel(self, panel: Panel, formulas: dict[str, Formula], earlier: Any) -> None:
         """Fit; ``earlier`` is None or a fit of the same model to earlier data, to start from."""
+        raise NotImplementedError
 
     @abstractmethod
     def _distribution(self, rows: Rows, horizon: int) -> CountDistribution:
@@ -94,10 +103,8 @@ class CountEstimator(Stored, RegressorMixin, BaseEstimator, ABC):
         X = to_pandas(X)
         has_graph = getattr(self, "graph", None) is not None
         layout, rows = read_training_rows(X, y, self.time, self.unit, has_graph)
-        formulas, columns = resolve_formulas(formulas, layout, rows, self._other_columns())
-        panel = Panel.from_rows(layout, rows, columns)
         with one_thread():
-            self._fit_panel(panel, formulas, earlier)
+            panel = self._fit_rows(layout, rows, formulas, earlier)
         record_features(self, X, rows.frame)
         self._panel = panel
         return self

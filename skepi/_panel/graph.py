@@ -32,6 +32,14 @@ class Network:
         """Return the position of the matrix that holds in each period."""
         return np.maximum(np.searchsorted(self.starts, periods, side="right") - 1, 0)
 
+    def static(self) -> sparse.csr_array:
+        """Return the one matrix, without loops, for a model that can't take several."""
+        if len(self.matrices) > 1:
+            raise ValueError(
+                "This model takes one graph for all periods. Pass a graph without times."
+            )
+        return sparse.csr_array(self.matrices[0] - sparse.diags_array(self.matrices[0].diagonal()))
+
     def adjacency(self) -> sparse.csr_array:
         """Return 1 for distinct units that are ever linked, in either direction."""
         linked = sum(self.matrices[1:], self.matrices[0])

@@ -12,6 +12,7 @@ from skepi._panel.calendar import Calendar, check_span, infer_calendar
 from skepi._panel.counts import as_counts_table, check_aligned, read_counts
 from skepi._tables import (
     as_frame,
+    as_labels,
     factorize,
     get_column,
     has_column,
@@ -41,6 +42,14 @@ class Rows:
         """The shape of a result that follows the table."""
         wide = () if self.wide_columns is None else (len(self.wide_columns),)
         return (len(self.frame), *wide)
+
+    def as_tables(self) -> tuple[pd.DataFrame, Any]:
+        """Return an ``X`` and a ``y`` (None without counts) that read as these rows."""
+        if self.counts is None or self.wide_columns is None:
+            return self.frame, self.counts
+        return self.frame, pd.DataFrame(
+            self.counts.reshape(self.shape), self.frame.index, self.wide_columns
+        )
 
     def per_cell(self, values: Any) -> Any:
         """Spread one value per row of the table over its cells."""
@@ -252,7 +261,7 @@ def _single_column(counts: pd.DataFrame) -> pd.Series:
 
 
 def _wide_columns(counts: pd.DataFrame) -> pd.Index:
-    columns = pd.Index(counts.columns.tolist(), tupleize_cols=False)
+    columns = as_labels(counts.columns.tolist())
     if columns.has_duplicates or not len(columns):
         raise ValueError(
             f"The columns of y must be distinct units; got {show_some(columns) or 'none'}. "

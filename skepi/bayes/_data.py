@@ -23,11 +23,7 @@ def read_neighbors(
     if graph is None:
         return [empty, empty], empty
     network = read_network(graph, panel.layout)
-    if len(network.matrices) > 1:
-        raise ValueError(
-            "The Bayesian models take one graph for all periods. Pass a graph without times."
-        )
-    flows = network.matrices[0] - sparse.diags_array(network.matrices[0].diagonal())
+    flows = network.static()
     second = empty
     if second_order:
         # On a weighted graph, a second-order neighbour counts like the unit's mean first-order one.

@@ -46,6 +46,14 @@ class CountDistribution(Stored, ABC):
     def _take(self, rows: Array) -> "CountDistribution":
         """Return a flat distribution that holds only these rows."""
 
+    def _family(self) -> object:
+        """Return a key that is equal for flat distributions which `_joined` can join."""
+        return object()
+
+    def _joined(self, parts: list) -> "CountDistribution":
+        """Return flat distributions of this one's family, one after the other."""
+        return self
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the array of distributions."""

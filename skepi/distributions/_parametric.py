@@ -65,6 +65,15 @@ class NegativeBinomial(CountDistribution):
     def _take(self, rows: Array) -> CountDistribution:
         return NegativeBinomial(self._mean[rows], self._psi[rows])
 
+    def _family(self) -> object:
+        return type(self)
+
+    def _joined(self, parts: list) -> CountDistribution:
+        mean, psi = (
+            np.concatenate([getattr(p, name) for p in parts]) for name in ("_mean", "_psi")
+        )
+        return Poisson(mean) if isinstance(self, Poisson) else NegativeBinomial(mean, psi)
+
 
 class Poisson(NegativeBinomial):
     """Poisson distributions.
@@ -149,6 +158,15 @@ class Mixture(CountDistribution):
 
     def _take(self, rows: Array) -> CountDistribution:
         return Mixture(self._means[rows].T, self._psi[rows].T, self._weights)
+
+    def _family(self) -> object:
+        return self._weights.round(12).tobytes()
+
+    def _joined(self, parts: list) -> CountDistribution:
+        means, psi = (
+            np.concatenate([getattr(p, name) for p in parts]) for name in ("_means", "_psi")
+        )
+        return Mixture(means.T, psi.T, self._weights)
 
 
 def mixture_over_paths(means: Array, psi: Array) -> Mixture:

@@ -6,7 +6,7 @@ import numpy as np
 
 from skepi._validation import Array
 from skepi.distributions._base import CountDistribution
-from skepi.distributions._parametric import Mixture, NegativeBinomial, Poisson
+from skepi.distributions._parametric import NegativeBinomial
 
 
 class Stacked(CountDistribution):
@@ -65,30 +65,13 @@ def assemble(pieces: Sequence[tuple[Array, CountDistribution]]) -> CountDistribu
         inner = piece._split(piece._rows) if isinstance(piece, Stacked) else None
         for part, where, own in inner or [(piece, np.arange(len(piece)), piece._rows)]:
             if len(own):
-                kinds.setdefault(_kind(part), []).append((positions[where], part._take(own)))
+                kinds.setdefault(part._family(), []).append((positions[where], part._take(own)))
     if not kinds:
         return NegativeBinomial([], [])
-    merged = [_merge([part for _, part in group]) for group in kinds.values()]
+    merged = [group[0][1]._joined([part for _, part in group]) for group in kinds.values()]
     order = np.argsort(np.concatenate([where for group in kinds.values() for where, _ in group]))
     if len(merged) == 1:
         return merged[0]._take(order)
     stacked = Stacked(merged)
     stacked._rows = order
     return stacked
-
-
-def _kind(part: CountDistribution) -> object:
-    if isinstance(part, Mixture):
-        return part._weights.round(12).tobytes()
-    return type(part) if isinstance(part, NegativeBinomial) else object()
-
-
-def _merge(parts: list) -> CountDistribution:
-    first = parts[0]
-    if len(parts) == 1:
-        return first
-    psi = np.concatenate([part._psi for part in parts])
-    if isinstance(first, Mixture):
-        return Mixture(np.concatenate([part._means for part in parts]).T, psi.T, first._weights)
-    mean = np.concatenate([part._mean for part in parts])
-    return Poisson(mean) if isinstance(first, Poisson) else NegativeBinomial(mean, psi)

@@ -5,7 +5,6 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 
@@ -13,12 +12,11 @@ from skepi._delegation import check_forecaster, innermost
 from skepi._progress import progress_bar
 from skepi._threads import one_thread
 from skepi._validation import show_some
-from skepi.distributions import NegativeBinomial
-from skepi.distributions._stacked import assemble
 from skepi.exceptions import BacktestWarning, _warn
+from skepi.model_selection._cache import RefitCache
 from skepi.model_selection._plan import Plan, Refit
 from skepi.model_selection._refit import Outcome, run_refit
-from skepi.model_selection._result import BacktestResult
+from skepi.model_selection._result import BacktestResult, collect
 
 # Every so many fits start cold, and those between start from the last cold one. Being fixed,
 # that keeps results the same for any number of workers.
@@ -35,6 +33,8 @@ def backtest(
     horizons: Sequence[int] = (1,),
     refit: bool | int = True,
     max_train_size: int | None = None,
+    totals: bool = False,
+    cache: Any = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     time: Hashable | None = None,
@@ -60,6 +60,11 @@ def backtest(
         Refit at every origin, never after the first, or every so many periods.
     max_train_size : int, optional
         The periods in a sliding training window. By default the window expands.
+    totals : bool, default=False
+        Also forecast each period's sum over the units with a count, from joint paths.
+    cache : path, optional
+        A folder for finished fits, from which an interrupted run resumes. An entry is used only
+        for the same data, parameters and versions. It holds pickles, so it needs trust.
     n_jobs : int, optional
         The number of joblib workers. Results don't depend on it.
     progress : bool, optional
@@ -83,32 +88,46 @@ def backtest(
     check_forecaster(innermost(estimator))
     plan = Plan.build(estimator, X, y, (start, stop), horizons, {"time": time, "unit": unit})
     refits = plan.refits(refit, max_train_size)
-    outcomes = _run(estimator, plan, refits, n_jobs, progress)
+    plan.totals = totals
+    store = None if cache is None else RefitCache(cache, estimator, plan)
+    outcomes = _run(estimator, plan, refits, store, n_jobs, progress)
     if all(outcome.error for outcome in outcomes):
         raise outcomes[-1].error or RuntimeError()
-    result = _collect(plan, refits, outcomes)
+    result = collect(plan, refits, outcomes)
     _warn_about(result, outcomes)
     return result
 
 
 def _run(
-    estimator: Any, plan: Plan, refits: list[Refit], n_jobs: int | None, progress: bool | None
+    estimator: Any,
+    plan: Plan,
+    refits: list[Refit],
+    cache: RefitCache | None,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> list[Outcome]:
     """Make the cold fits, then the warm ones; a worker gets the data once per batch."""
-    outcomes: dict[int, Outcome] = {}
-    cold = range(0, len(refits), _COLD_EVERY)
-    warm = [i for i in range(len(refits)) if i % _COLD_EVERY]
+    paths = (
+        [cache.path(r, refits[i - i % _COLD_EVERY]) for i, r in enumerate(refits)] if cache else []
+    )
+    outcomes = {i: found for i, path in enumerate(paths) if cache and (found := cache.load(path))}
     with progress_bar(len(refits), "backtest", "fit", progress) as bar:
-        for stage in (cold, warm):
-            size = int(np.clip(len(stage) // (6 * effective_n_jobs(n_jobs)), 1, 8))
-            batches = [stage[first : first + size] for first in range(0, len(stage), size)]
-            jobs = [
-                [(refits[i], _cold_fit(outcomes, i), i in cold) for i in batch] for batch in batches
+        bar.update(len(outcomes))
+        for cold in (True, False):
+            stage = [
+                i
+                for i in range(len(refits))
+                if i not in outcomes and (i % _COLD_EVERY == 0) == cold
             ]
+            size = 1 if cache else int(np.clip(len(stage) // (6 * effective_n_jobs(n_jobs)), 1, 8))
+            batches = [stage[first : first + size] for first in range(0, len(stage), size)]
+            jobs = [[(refits[i], _cold_fit(outcomes, i), cold) for i in batch] for batch in batches]
             parallel = Parallel(n_jobs, return_as="generator")
             results = parallel(delayed(_run_batch)(estimator, plan, batch) for batch in jobs)
             for batch, done in zip(batches, results, strict=True):
                 outcomes.update(zip(batch, done, strict=True))
+                if cache:
+                    cache.store(paths[batch[0]], done[0])
                 bar.update(len(batch))
     return [outcomes[i] for i in range(len(refits))]
 
@@ -120,37 +139,6 @@ def _cold_fit(outcomes: dict[int, Outcome], position: int) -> Any:
 def _run_batch(estimator: Any, plan: Plan, jobs: list[tuple[Refit, Any, bool]]) -> list[Outcome]:
     with one_thread():
         return [run_refit(estimator, plan, *job) for job in jobs]
-
-
-def _collect(plan: Plan, refits: list[Refit], outcomes: list[Outcome]) -> BacktestResult:
-    """Order the forecasts by horizon, period and unit; those not made get NaN."""
-    cells = np.flatnonzero(plan.between(plan.start, plan.stop))
-    cells = cells[np.lexsort([plan.rows.unit[cells], plan.rows.period[cells]])]
-    place = np.zeros(len(plan.rows.period), dtype=int)
-    place[cells] = np.arange(len(cells))
-    status = np.full(len(cells) * len(plan.horizons), "new unit", dtype=object)
-    pieces = []
-    for refit, outcome in zip(refits, outcomes, strict=True):
-        for block, horizon in enumerate(plan.horizons):
-            if outcome.error:
-                status[block * len(cells) + place[plan.targets(refit, horizon)]] = "failed"
-            elif horizon in outcome.forecasts:
-                made, distribution = outcome.forecasts[horizon]
-                pieces.append((block * len(cells) + place[made], distribution))
-                status[pieces[-1][0]] = outcome.status
-    absent = np.flatnonzero((status == "new unit") | (status == "failed"))
-    pieces.append((absent, NegativeBinomial(np.full(len(absent), np.nan), 0)))
-    horizons, cells = np.repeat(plan.horizons, len(cells)), np.tile(cells, len(plan.horizons))
-    fits = pd.DataFrame(
-        {
-            "origin": plan.layout.time_index([refit.origin for refit in refits]),
-            "status": [outcome.status for outcome in outcomes],
-            "fit_time": [outcome.fit_time for outcome in outcomes],
-            "error": [f"{type(o.error).__name__}: {o.error}" if o.error else "" for o in outcomes],
-        }
-    )
-    forecasts = plan.describe(cells, horizons).assign(status=status)
-    return BacktestResult(forecasts, np.asarray(plan.rows.counts)[cells], assemble(pieces), fits)
 
 
 def _warn_about(result: BacktestResult, outcomes: list[Outcome]) -> None:

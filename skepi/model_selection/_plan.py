@@ -35,6 +35,7 @@ class Plan:
     start: int
     stop: int
     horizons: tuple[int, ...]
+    totals: bool = False
 
     @classmethod
     def build(
@@ -97,18 +98,22 @@ class Plan:
         rows = np.flatnonzero(cells[:: self.cells_per_row])
         return _safe_indexing(self.X, rows), _safe_indexing(self.y, rows)
 
+    def shown(self, refit: Refit) -> Array:
+        """Mark the later cells that a fit is asked about: those of the units it has seen."""
+        trained = self.rows.unit[self.between(refit.first, refit.origin)]
+        seen = np.bincount(trained, minlength=len(self.layout.units)) > 0
+        last = min(refit.last_origin + self.horizons[-1], self.stop)
+        return self.between(refit.origin + 1, last) & seen[self.rows.unit]
+
     def targets(self, refit: Refit, horizon: int) -> Array:
         """Mark the cells that a fit forecasts at one horizon."""
         first = max(refit.origin + horizon, self.start)
         return self.between(first, min(refit.last_origin + horizon, self.stop))
 
-    def describe(self, cells: Array, horizons: Array) -> pd.DataFrame:
+    def describe(self, period: Array, units: Any, horizons: Array) -> pd.DataFrame:
         """Label some forecasts with their time, unit, horizon and origin."""
-        layout, period = self.layout, self.rows.period[cells]
-        table = {"time": layout.time_index(period), "unit": layout.units[self.rows.unit[cells]]}
-        return pd.DataFrame(
-            {**table, "horizon": horizons, "origin": layout.time_index(period - horizons)}
-        )
+        times, origins = (self.layout.time_index(p) for p in (period, period - horizons))
+        return pd.DataFrame({"time": times, "unit": units, "horizon": horizons, "origin": origins})
 
 
 def _column_of(estimator: Any, key: str, frame: pd.DataFrame) -> Hashable | None:

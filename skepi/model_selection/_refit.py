@@ -8,17 +8,25 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from skepi._delegation import fit_after, predict_distribution, unwrap
+from skepi._delegation import fit_after, joint_paths, predict_distribution, unwrap
 from skepi._validation import Array
 from skepi.distributions import CountDistribution
+from skepi.distributions._parametric import mixture_over_paths
 from skepi.model_selection._plan import Plan, Refit
+
+_PATHS_FOR_TOTALS = 1000
 
 
 @dataclass
 class Outcome:
-    """What one fit produced. ``forecasts`` has the forecast cells and distributions by horizon."""
+    """What one fit produced.
 
-    forecasts: dict[int, tuple[Array, CountDistribution]] = field(default_factory=dict)
+    ``forecasts`` has, by horizon, the distributions of the targets shown. ``totals`` has,
+    by horizon and period, the sum of the known counts and its distribution.
+    """
+
+    forecasts: dict[int, CountDistribution] = field(default_factory=dict)
+    totals: dict[tuple[int, int], tuple[float, CountDistribution]] = field(default_factory=dict)
     status: str = "ok"
     error: Exception | None = None
     warnings: list[tuple[type[Warning], str]] = field(default_factory=list)
@@ -32,12 +40,12 @@ def run_refit(estimator: Any, plan: Plan, refit: Refit, earlier: Any, keep: bool
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            training = plan.between(refit.first, refit.origin)
-            X, y = plan.subset(training)
+            X, y = plan.subset(plan.between(refit.first, refit.origin))
             began = time.perf_counter()
             fitted = fit_after(clone(estimator), earlier, X, y)
             outcome.fit_time = time.perf_counter() - began
-            outcome.forecasts = _forecast(fitted, plan, refit, training)
+            outcome.forecasts = _forecast(fitted, plan, refit)
+            outcome.totals = _forecast_totals(fitted, plan, refit) if plan.totals else {}
             if not getattr(unwrap(fitted, X[-1:])[0], "converged_", True):
                 outcome.status = "not converged"
             outcome.estimator = fitted if keep else None
@@ -47,21 +55,50 @@ def run_refit(estimator: Any, plan: Plan, refit: Refit, earlier: Any, keep: bool
     return outcome
 
 
-def _forecast(
-    fitted: Any, plan: Plan, refit: Refit, training: Array
-) -> dict[int, tuple[Array, CountDistribution]]:
-    known_units = np.bincount(plan.rows.unit[training], minlength=len(plan.layout.units)) > 0
-    last = min(refit.last_origin + plan.horizons[-1], plan.stop)
-    shown = plan.between(refit.origin + 1, last) & known_units[plan.rows.unit]
+def _forecast(fitted: Any, plan: Plan, refit: Refit) -> dict[int, CountDistribution]:
+    shown = plan.shown(refit)
     X, y = plan.subset(shown)
     forecasts, distribution = {}, None
     for horizon in plan.horizons:
-        wanted = plan.targets(refit, horizon) & shown
+        wanted = plan.targets(refit, horizon)[shown]
         if not wanted.any():
             continue
         if refit.last_origin > refit.origin:
             distribution = predict_distribution(fitted, X, y, horizon)
         elif distribution is None:  # from the end of training, one call serves every horizon
             distribution = predict_distribution(fitted, X)
-        forecasts[horizon] = np.flatnonzero(wanted), distribution.reshape(-1)[wanted[shown]]
+        forecasts[horizon] = distribution.reshape(-1)[wanted]
     return forecasts
+
+
+def _forecast_totals(
+    fitted: Any, plan: Plan, refit: Refit
+) -> dict[tuple[int, int], tuple[float, CountDistribution]]:
+    totals, available = {}, plan.shown(refit)
+    for origin in range(refit.origin, refit.last_origin + 1):
+        shown = available & (plan.rows.period <= origin + plan.horizons[-1])
+        period, counts = plan.rows.period[shown], np.asarray(plan.rows.counts)[shown]
+        summed = {
+            h: (period == origin + h) & ~np.isnan(counts)
+            for h in plan.horizons
+            if origin + h >= plan.start
+        }
+        if not any(cells.any() for cells in summed.values()):
+            continue
+        X, y = plan.subset(shown)
+        seen = np.where(period <= origin, counts, np.nan).reshape(np.shape(y))
+        paths = joint_paths(fitted, X, seen, _PATHS_FOR_TOTALS, origin)
+        for horizon, cells in summed.items():
+            if cells.any():
+                totals[horizon, origin + horizon] = (
+                    counts[cells].sum(),
+                    _smoothed(paths[:, cells].sum(axis=1)),
+                )
+    return totals
+
+
+def _smoothed(draws: Array) -> CountDistribution:
+    """Return a Poisson mixture with the mean and variance of some drawn counts."""
+    mean = max(draws.mean(), 0.5 / len(draws))
+    shrink = np.sqrt(max(1 - mean / max(draws.var(), 1e-300), 0))
+    return mixture_over_paths((mean + shrink * (draws - draws.mean()))[:, None], np.zeros(1))

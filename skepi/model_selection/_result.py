@@ -5,10 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from skepi._panel.calendar import Calendar
 from skepi._stored import Stored
 from skepi._validation import Array, check_levels
-from skepi.distributions import CountDistribution
-from skepi.metrics._rules import RULES
+from skepi.distributions import CountDistribution, NegativeBinomial
+from skepi.distributions._stacked import assemble
+from skepi.metrics._rules import RULES, find_rule
+from skepi.model_selection._plan import Plan, Refit
+from skepi.model_selection._refit import Outcome
 
 
 class BacktestResult(Stored):
@@ -23,6 +27,8 @@ class BacktestResult(Stored):
     fits : DataFrame
         One row per fit: its ``origin`` (the last training period), ``status``, ``fit_time`` in
         seconds, and any ``error``.
+    totals : BacktestResult or None
+        With ``totals=True``, the forecasts of each period's sum over the units.
     """
 
     def __init__(
@@ -31,9 +37,11 @@ class BacktestResult(Stored):
         y_true: Array,
         distribution: CountDistribution,
         fits: pd.DataFrame,
+        calendar: Calendar,
     ) -> None:
         self.y_true, self.distribution, self.fits = y_true, distribution, fits
-        self._forecasts = forecasts
+        self._forecasts, self._calendar = forecasts, calendar
+        self.totals: BacktestResult | None = None
         self._scores: dict[str, Array] = {}
 
     def __repr__(self) -> str:
@@ -41,16 +49,20 @@ class BacktestResult(Stored):
 
     def _losses(self, rule: str) -> Array:
         if rule not in self._scores:
-            self._scores[rule] = RULES[rule](self.y_true, self.distribution)
+            self._scores[rule] = find_rule(rule)(self.y_true, self.distribution)
         return self._scores[rule]
 
-    def to_frame(self, quantiles: Sequence[float] = ()) -> pd.DataFrame:
+    def to_frame(
+        self, quantiles: Sequence[float] = (), rules: Sequence[str] = tuple(RULES)
+    ) -> pd.DataFrame:
         """Return one row per forecast, with its scores.
 
         Parameters
         ----------
         quantiles : sequence of float, optional
             Levels to add as columns such as ``q0.025``.
+        rules : sequence of str, optional
+            The scores to compute; by default all five.
 
         Returns
         -------
@@ -63,7 +75,7 @@ class BacktestResult(Stored):
             y_true=self.y_true,
             mean=self.distribution.mean(),
             **{f"q{level:.10g}": self.distribution.ppf(level) for level in levels},
-            **{rule: self._losses(rule) for rule in RULES},
+            **{rule: self._losses(rule) for rule in rules},
         )
 
     def mean_scores(self) -> pd.Series:
@@ -75,3 +87,58 @@ class BacktestResult(Stored):
             Indexed by rule: ``logs``, ``rps``, ``dss``, ``ses`` and ``wis``.
         """
         return pd.DataFrame({rule: self._losses(rule) for rule in RULES}).mean()
+
+
+def collect(plan: Plan, refits: list[Refit], outcomes: list[Outcome]) -> BacktestResult:
+    """Order the forecasts by horizon, period and unit; those not made get NaN."""
+    cells = np.flatnonzero(plan.between(plan.start, plan.stop))
+    cells = cells[np.lexsort([plan.rows.unit[cells], plan.rows.period[cells]])]
+    place = np.zeros(len(plan.rows.period), dtype=int)
+    place[cells] = np.arange(len(cells))
+    status = np.full(len(cells) * len(plan.horizons), "new unit", dtype=object)
+    pieces = []
+    for refit, outcome in zip(refits, outcomes, strict=True):
+        for block, horizon in enumerate(plan.horizons):
+            if outcome.error:
+                status[block * len(cells) + place[plan.targets(refit, horizon)]] = "failed"
+            elif horizon in outcome.forecasts:
+                made = plan.targets(refit, horizon) & plan.shown(refit)
+                pieces.append((block * len(cells) + place[made], outcome.forecasts[horizon]))
+                status[pieces[-1][0]] = outcome.status
+    absent = np.flatnonzero((status == "new unit") | (status == "failed"))
+    pieces.append((absent, NegativeBinomial(np.full(len(absent), np.nan), 0)))
+    horizons, cells = np.repeat(plan.horizons, len(cells)), np.tile(cells, len(plan.horizons))
+    fits = pd.DataFrame(
+        {
+            "origin": plan.layout.time_index([refit.origin for refit in refits]),
+            "status": [outcome.status for outcome in outcomes],
+            "fit_time": [outcome.fit_time for outcome in outcomes],
+            "error": [f"{type(o.error).__name__}: {o.error}" if o.error else "" for o in outcomes],
+        }
+    )
+    forecasts = plan.describe(
+        plan.rows.period[cells], plan.layout.units[plan.rows.unit[cells]], horizons
+    )
+    counts, calendar = np.asarray(plan.rows.counts)[cells], plan.layout.calendar
+    result = BacktestResult(
+        forecasts.assign(status=status), counts, assemble(pieces), fits, calendar
+    )
+    result.totals = _collect_totals(plan, outcomes, fits) if plan.totals else None
+    return result
+
+
+def _collect_totals(plan: Plan, outcomes: list[Outcome], fits: pd.DataFrame) -> BacktestResult:
+    made = {key: (*total, o.status) for o in outcomes for key, total in o.totals.items()}
+    keys = sorted(made)
+    horizons, periods = np.array(keys, dtype=int).reshape(-1, 2).T
+    forecasts = plan.describe(periods, "total", horizons).assign(
+        status=[made[key][2] for key in keys]
+    )
+    distribution = assemble([(np.array([i]), made[key][1]) for i, key in enumerate(keys)])
+    return BacktestResult(
+        forecasts,
+        np.array([made[key][0] for key in keys]),
+        distribution,
+        fits,
+        plan.layout.calendar,
+    )

@@ -1,0 +1,261 @@
+"""A pool of count estimators."""
+
+from collections.abc import Hashable, Sequence
+from itertools import combinations
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+from sklearn.base import clone
+from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.validation import check_is_fitted
+
+from skepi._delegation import (
+    check_forecaster,
+    fit_after,
+    innermost,
+    joint_paths,
+    predict_distribution,
+    unwrap,
+)
+from skepi._formula.parse import Formula
+from skepi._panel.base import CountEstimator
+from skepi._panel.layout import Layout, Rows
+from skepi._panel.panel import Panel
+from skepi._summary import Summary
+from skepi._validation import Array, check_choice, check_integer, show_some
+from skepi.distributions import CountDistribution
+from skepi.distributions._pool import Pool
+from skepi.metrics import rps
+from skepi.model_selection import backtest
+
+
+class CountEnsemble(CountEstimator):
+    """The weighted average of several estimators' predictive distributions.
+
+    Each simulated path comes whole from one member.
+
+    Parameters
+    ----------
+    estimators : list of (str, estimator)
+        Named count estimators, Pipelines or searches. Their parameters nest as ``name__parameter``.
+    weights : {"equal", "logs", "rps"} or array-like, default="equal"
+        Equal; those whose pool has the best score in a backtest of the last training periods; or
+        given.
+    n_periods : int, default=8
+        The periods in that backtest.
+    horizons : sequence of int, default=(1,)
+        Its horizons.
+    refit : bool or int, default=False
+        How often it refits, as in `skepi.model_selection.backtest`.
+    n_jobs : int, optional
+        The number of joblib workers. Results don't depend on it.
+    time, unit : str, optional
+        The columns or index levels that hold them; members without their own use these too.
+
+    Attributes
+    ----------
+    estimators_ : dict
+        The fitted members by name.
+    weights_ : Series
+        Their weights, which sum to 1.
+    converged_ : bool
+        Whether every member that reports it converged.
+    """
+
+    def __init__(
+        self,
+        estimators: Sequence[tuple[str, Any]],
+        *,
+        weights: Any = "equal",
+        n_periods: int = 8,
+        horizons: Sequence[int] = (1,),
+        refit: bool | int = False,
+        n_jobs: int | None = None,
+        time: Hashable | None = None,
+        unit: Hashable | None = None,
+    ) -> None:
+        self.estimators = estimators
+        self.weights = weights
+        self.n_periods = n_periods
+        self.horizons = horizons
+        self.refit = refit
+        self.n_jobs = n_jobs
+        self.time = time
+        self.unit = unit
+
+    def _named(self) -> dict[str, Any]:
+        """Return the members by name; none if ``estimators`` is malformed, which `fit` reports."""
+        try:
+            return dict(self.estimators)
+        except (TypeError, ValueError):
+            return {}
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters; with ``deep``, also the members and theirs."""
+        parameters = super().get_params(deep=False)
+        for name, member in self._named().items() if deep else ():
+            nested = member.get_params() if hasattr(member, "get_params") else {}
+            parameters |= {
+                name: member,
+                **{f"{name}__{key}": value for key, value in nested.items()},
+            }
+        return dict(parameters)
+
+    def set_params(self, **parameters: Any) -> Self:
+        """Set parameters, replace members by name, or set theirs as ``name__parameter``."""
+        self.estimators = parameters.pop("estimators", self.estimators)
+        if parameters.keys() & self._named().keys():
+            self.estimators = [
+                (n, parameters.pop(n, member)) for n, member in self._named().items()
+            ]
+        super().set_params(**parameters)
+        return self
+
+    def _members(self) -> dict[str, Any]:
+        named = self._named()
+        clashes = [
+            name for name in named if "__" in str(name) or name in self.get_params(deep=False)
+        ]
+        if not named or len(named) != len(self.estimators) or clashes:
+            raise ValueError(
+                "estimators must be a list of (name, estimator) with distinct names that contain "
+                "no '__' and are not the ensemble's own parameters; got the names "
+                f"{show_some(named)}."
+            )
+        members = {name: clone(member) for name, member in named.items()}
+        for member in members.values():
+            check_forecaster(innermost(member))
+            own = member.get_params(deep=False)
+            member.set_params(
+                **{k: getattr(self, k) for k in ("time", "unit") if own.get(k, 0) is None}
+            )
+        return members
+
+    def _fit_rows(
+        self, layout: Layout, rows: Rows, formulas: dict[str, Formula], earlier: Any
+    ) -> Panel:
+        members, (X, y) = self._members(), rows.as_tables()
+        self.weights_ = pd.Series(
+            self._find_weights(list(members.values()), layout, rows), list(members)
+        )
+        starts = {} if earlier is None else earlier.estimators_
+        jobs = (
+            delayed(fit_after)(member, starts.get(name), X, y) for name, member in members.items()
+        )
+        self.estimators_ = dict(zip(members, Parallel(self.n_jobs)(jobs), strict=True))
+        inner = [unwrap(member, X[-1:])[0] for member in self.estimators_.values()]
+        self.converged_ = all(getattr(member, "converged_", True) for member in inner)
+        self._n_lags = max(getattr(member, "_n_lags", 0) for member in inner)
+        # For `forecast`. A Pipeline may read any column, so all complete ones are kept for it.
+        complete = [
+            n for n in X.columns if n not in (layout.time, layout.unit) and X[n].notna().all()
+        ]
+        used = [
+            m._panel.columns if hasattr(m, "_panel") else complete
+            for m in self.estimators_.values()
+        ]
+        return Panel.from_rows(
+            layout, rows, dict.fromkeys(name for names in used for name in names)
+        )
+
+    def _find_weights(self, members: list[Any], layout: Layout, rows: Rows) -> Array:
+        if not isinstance(self.weights, str):
+            weights = np.asarray(self.weights, dtype=float)
+            if (
+                weights.shape != (len(members),)
+                or (weights < 0).any()
+                or not 0 < weights.sum() < np.inf
+            ):
+                raise ValueError(
+                    f"weights must be {len(members)} numbers, one per estimator, not negative and "
+                    f"not all zero; got {self.weights!r}."
+                )
+            return weights / weights.sum()
+        check_choice("weights", self.weights, ("equal", "logs", "rps"))
+        if self.weights == "equal":
+            return np.full(len(members), 1 / len(members))
+        start = layout.time_index([layout.n_periods - check_integer("n_periods", self.n_periods)])[
+            0
+        ]
+        options = {
+            "horizons": self.horizons,
+            "refit": self.refit,
+            "n_jobs": self.n_jobs,
+            "time": layout.time,
+            "unit": layout.unit,
+        }
+        results = [
+            backtest(member, *rows.as_tables(), start=start, progress=False, **options)
+            for member in members
+        ]
+        scored = ~np.isnan(
+            results[0].y_true + sum(result.distribution.mean() for result in results)
+        )
+        return _best_weights(
+            self.weights, results[0].y_true[scored], [r.distribution[scored] for r in results]
+        )
+
+    def _distribution(self, rows: Rows, horizon: int) -> CountDistribution:
+        X, y = rows.as_tables()
+        weights = self.weights_[self.weights_ > 0]
+        members = [
+            predict_distribution(self.estimators_[name], X, y, horizon).reshape(-1)
+            for name in weights.index
+        ]
+        return Pool(members, weights.to_numpy()[:, None])
+
+    def _paths(self, rows: Rows, n_paths: int, seed: int) -> Array:
+        rng, paths = np.random.default_rng(seed), np.empty((n_paths, len(rows.period)))
+        chosen = rng.choice(len(self.weights_), n_paths, p=self.weights_.to_numpy())
+        for position, member in enumerate(self.estimators_.values()):
+            if size := int((chosen == position).sum()):
+                paths[chosen == position] = joint_paths(
+                    member, *rows.as_tables(), size, int(rng.integers(2**31))
+                )
+        return paths
+
+    def summary(self) -> Summary:
+        """Return the members and their weights.
+
+        Returns
+        -------
+        Summary
+        """
+        check_is_fitted(self)
+        kinds = [type(innermost(member)).__name__ for member in self.estimators_.values()]
+        table = pd.DataFrame({"weight": self.weights_, "estimator": kinds})
+        return Summary(
+            "Linear pool",
+            {"Weights": self.weights, "Converged": self.converged_},
+            {"Members": table},
+        )
+
+
+def _best_weights(rule: str, counts: Array, members: list[CountDistribution]) -> Array:
+    """Minimise the pool's mean score, which is convex in the weights."""
+    weights = np.full(len(members), 1 / len(members))
+    if rule == "logs":
+        likelihoods = special.softmax(
+            np.maximum([m.logpmf(counts) for m in members], -1e300), axis=0
+        )
+        for _ in range(2000):  # expectation-maximisation
+            weights = weights * (likelihoods / (weights @ likelihoods)).mean(axis=1)
+        return weights / weights.sum()
+    # The ranked probability score is a quadratic form, which the pools of pairs determine.
+    form = np.diag([rps(counts, member).mean() for member in members])
+    for i, j in combinations(range(len(members)), 2):
+        pair = rps(counts, Pool([members[i], members[j]], np.full((2, 1), 0.5))).mean()
+        form[i, j] = form[j, i] = 2 * pair - (form[i, i] + form[j, j]) / 2
+    form /= max(form.diagonal().min(), 1e-300)
+    best = optimize.minimize(
+        lambda w: (w @ form @ w, 2 * form @ w),
+        weights,
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, 1)] * len(members),
+        constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
+        tol=1e-12,
+    ).x.clip(0)
+    return best / best.sum()

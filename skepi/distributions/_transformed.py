@@ -1,0 +1,107 @@
+"""Counts whose power transform has given quantiles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from skepi._validation import Array
+from skepi.distributions._base import MAX_COUNT, CountDistribution
+
+# The logits of the levels at which quantiles are given.
+LOGITS = np.linspace(-5, 5, 21)
+_SUMMED = 24
+
+
+@dataclass(frozen=True)
+class PowerTransform:
+    """The map from a count to ``((count + shift) / exposure) ** power``, or its log at power 0."""
+
+    power: float
+    shift: float = 0.0
+
+    def forward(self, counts: Array, exposure: Array) -> Array:
+        """Transform counts."""
+        rate = (counts + self.shift) / exposure
+        return rate**self.power if self.power else np.log(rate)
+
+    def inverse(self, values: Array, exposure: Array) -> Array:
+        """Return the real-valued counts of transformed values."""
+        with np.errstate(over="ignore"):
+            rate = np.maximum(values, 0) ** (1 / self.power) if self.power else np.exp(values)
+        return np.clip(rate * exposure - self.shift, 0, MAX_COUNT / 4)
+
+
+class Transformed(CountDistribution):
+    """Rounded values whose transform has the increasing quantiles ``knots`` at `LOGITS`.
+
+    Between and beyond the knots the logit of the distribution function is linear, so both tails
+    are exponential and every count has a finite log score.
+    """
+
+    def __init__(self, knots: Array, exposure: Array, transform: PowerTransform) -> None:
+        self._knots, self._exposure, self._transform = knots, exposure, transform
+        self._rows = np.arange(len(knots))
+        self._mean_and_variance: Array | None = None
+
+    def _logit_cdf(self, k: Array, rows: Array) -> Array:
+        value = self._transform.forward(k + 0.5, self._exposure[rows])
+        segment = np.zeros(len(k), dtype=np.intp)
+        for inner in range(1, len(LOGITS) - 1):
+            segment += value > self._knots[rows, inner]
+        low, high = self._knots[rows, segment], self._knots[rows, segment + 1]
+        return LOGITS[segment] + (LOGITS[1] - LOGITS[0]) * (value - low) / (high - low)
+
+    def _unrounded(self, logits: Array, rows: Array) -> Array:
+        place = (logits - LOGITS[0]) / (LOGITS[1] - LOGITS[0])
+        segment = np.clip(np.floor(place), 0, len(LOGITS) - 2).astype(np.intp)
+        low, high = self._knots[rows, segment], self._knots[rows, segment + 1]
+        return self._transform.inverse(low + (place - segment) * (high - low), self._exposure[rows])
+
+    def _cdf(self, k: Array, rows: Array, upper: bool = False) -> Array:
+        return special.expit(self._logit_cdf(k, rows) * (-1 if upper else 1))
+
+    def _logpmf(self, k: Array, rows: Array) -> Array:
+        high = self._logit_cdf(k, rows)
+        low = np.where(k > 0.5, self._logit_cdf(np.maximum(k - 1, -0.499), rows), -np.inf)
+        return special.log_expit(high) + special.log_expit(-low) + np.log(-np.expm1(low - high))
+
+    def _ppf(self, q: Array, rows: Array) -> Array:
+        return np.abs(np.ceil(self._unrounded(special.logit(q), rows) - 0.5))
+
+    def _sample(self, rows: Array, rng: np.random.Generator) -> Array:
+        return np.round(self._unrounded(rng.logistic(size=len(rows)), rows))
+
+    def _moments(self, rows: Array) -> tuple[Array, Array]:
+        if self._mean_and_variance is None:
+            self._mean_and_variance = self._integrate(np.arange(len(self._knots)))
+        return self._mean_and_variance[0, rows], self._mean_and_variance[1, rows]
+
+    def _integrate(self, rows: Array) -> Array:
+        """Sum over the small counts, where rounding matters, and integrate over the rest."""
+        mean, square = np.zeros((2, len(rows)))
+        for k in range(_SUMMED):
+            beyond = self._cdf(np.full(len(rows), float(k)), rows, upper=True)
+            mean, square = mean + beyond, square + (2 * k + 1) * beyond
+        edges = np.arange(-14, 22.01, 0.125)
+        for logit, mass in zip(
+            (edges[1:] + edges[:-1]) / 2, np.diff(special.expit(edges)), strict=True
+        ):
+            excess = np.maximum(self._unrounded(np.full(len(rows), logit), rows) - _SUMMED, 0)
+            mean, square = mean + mass * excess, square + mass * excess * (excess + 2 * _SUMMED)
+        return np.array([mean, np.maximum(square - mean**2, (mean % 1) * (1 - mean % 1))])
+
+    def _take(self, rows: Array) -> CountDistribution:
+        taken = Transformed(self._knots[rows], self._exposure[rows], self._transform)
+        if self._mean_and_variance is not None:
+            taken._mean_and_variance = self._mean_and_variance[:, rows]
+        return taken
+
+    def _family(self) -> object:
+        return self._transform
+
+    def _joined(self, parts: list) -> CountDistribution:
+        knots, exposure = (
+            np.concatenate([getattr(p, n) for p in parts]) for n in ("_knots", "_exposure")
+        )
+        return Transformed(knots, exposure, self._transform)
