@@ -14,10 +14,12 @@ from skepi import HHH4Regressor, TwinstimPointProcess
 from skepi.datasets import load_imd
 from skepi.kernels import Exponential, Gaussian, PowerLaw, Step
 from skepi.metrics import logs
+from skepi.plotting import EventsDisplay, KernelDisplay, ResidualProcessDisplay
 from skepi.preprocessing import events_to_panel, source_distances
 
 data = load_imd()
 events = data.X.dropna(subset="agegrp")
+EventsDisplay.from_events(events, region=data.region, event_type="type")
 
 
 def update(model, X=events, **changes):
@@ -62,6 +64,8 @@ print("AIC:", {name: round(fit.aic_) for name, fit in fits.items()})
 # --------------------------
 power_law = fits["power law"]
 print(power_law.residual_test())
+KernelDisplay.from_estimator(power_law)
+ResidualProcessDisplay.from_estimator(power_law)
 print(power_law.likely_sources(min_probability=0.95).head().round(2))
 last_year = power_law.simulate((2192, 2557), n_paths=100, random_state=0)
 print(

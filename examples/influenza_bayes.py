@@ -11,6 +11,7 @@ import pandas as pd
 from skepi import MixtureLinkAR, SpaceTimeARCount
 from skepi.datasets import load_influenza
 from skepi.metrics import rps
+from skepi.plotting import PathDisplay
 
 data = load_influenza()
 wave = data.X["unit"].str.startswith("8") & data.X["time"].between(312, 323)
@@ -23,14 +24,14 @@ options = {"graph": data.graph, "random_state": 0, "n_jobs": 2, "thin": 15}
 # ------------------------------------------
 space_time = SpaceTimeARCount(**options).fit(X, y)
 print(space_time.summary())
-print(space_time.mean_coefficients()["autoregressive"].round(2))
+PathDisplay.from_estimator(space_time)
 print(space_time.cluster_probability(data.X[wave], "population", duration=2).nlargest(3))
 
 # %%
 # A mixture of an explosive and a stable phase
 # --------------------------------------------
 mixture = MixtureLinkAR(**options).fit(X, y)
-print(mixture.mixing_weight().round(2))
+PathDisplay.from_phase(mixture)
 print("Moran's I", mixture.morans_i().round(2), sep="\n")
 
 # %%

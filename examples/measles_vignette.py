@@ -15,6 +15,7 @@ from skepi import HHH4Regressor
 from skepi.datasets import load_measles
 from skepi.metrics import calibration_test, permutation_test
 from skepi.model_selection import backtest
+from skepi.plotting import ComponentsDisplay, MapDisplay, PITDisplay, WeightsDisplay
 from skepi.weights import OrderWeights, PowerLawWeights
 
 data = load_measles()
@@ -31,6 +32,7 @@ def update(model, **changes):
 endemic = "1 + t + season(52) + offset(log(pop_fraction))"
 basic = HHH4Regressor(endemic, "1", "1", graph=data.graph).fit(X, y)
 print(basic.summary(exponentiate=True, amplitude_shift=True))
+ComponentsDisplay.from_estimator(basic, X, y)
 parts = basic.components(X)[X["time"] > 0].sum()
 print((parts / parts.sum()).round(3))
 print("AIC of the Poisson model:", round(update(basic, family="poisson").aic_))
@@ -55,6 +57,7 @@ power_law = update(gravity, weights=PowerLawWeights(max_order=5))
 second_order = update(gravity, weights=OrderWeights(max_order=2))
 print("AIC:", [round(fit.aic_) for fit in (gravity, power_law, second_order)])
 print(power_law.conf_int().loc["weights.d"].round(2))
+WeightsDisplay.from_estimator(power_law)
 
 # %%
 # Random intercepts
@@ -63,6 +66,7 @@ components = ("endemic", "autoregressive", "neighborhood")
 random = update(power_law, **{name: getattr(power_law, name) + " + ri()" for name in components})
 print(random.summary(amplitude_shift=True))
 print(random.random_effects_.head(3).round(3))
+MapDisplay.from_random_effects(random, data.map)
 
 # %%
 # One-week-ahead forecasts of the second quarter of 2002
@@ -70,6 +74,7 @@ print(random.random_effects_.head(3).round(3))
 models = {"basic": basic, "power law": power_law, "random": random}
 rolling = {name: backtest(model, X, y, start=65, stop=77) for name, model in models.items()}
 print(pd.DataFrame({name: result.mean_scores() for name, result in rolling.items()}).T.round(3))
+PITDisplay.from_backtest(rolling)
 losses = [rolling[name].to_frame()["rps"] for name in ("random", "basic")]
 print(permutation_test(*losses, random_state=0))
 print(calibration_test(rolling["random"].y_true, rolling["random"].distribution))

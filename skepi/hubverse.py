@@ -200,9 +200,9 @@ def _quantiles_by_forecast(frame: pd.DataFrame, layout: Any, first_horizon: int)
         return read_numbers(pd.to_numeric(column(name), errors="coerce"), f"The table's {name!r}")
 
     codes, locations = factorize(column("location"), "The table's 'location'")
-    spelled = [as_labels([str(label) for label in ids]) for ids in (locations, layout.units)]
+    wanted, known = (as_labels([str(label) for label in ids]) for ids in (locations, layout.units))
     units = match_labels(
-        *spelled, "These locations are not in the data", "Filter them out of the table."
+        wanted, known, "These locations are not in the data", "Filter them out of the table."
     )
     keys = {
         name: frame[name].to_numpy() for name in ("model_id", "target") if name in frame.columns

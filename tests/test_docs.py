@@ -36,6 +36,7 @@ def test_code_in_pages(page, tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("ignore:(SpaceTimeARCount|MixtureLinkAR) did not converge")
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*.py")))
 def test_examples(name, capsys):
+    pytest.importorskip("matplotlib").use("agg")
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     printed = capsys.readouterr().out
     assert [text for text in EXPECTED[name] if text not in printed] == []

@@ -179,7 +179,7 @@ class CountEnsemble(CountEstimator):
         start = layout.time_index([layout.n_periods - check_integer("n_periods", self.n_periods)])[
             0
         ]
-        options = {
+        options: dict[str, Any] = {
             "horizons": self.horizons,
             "refit": self.refit,
             "n_jobs": self.n_jobs,

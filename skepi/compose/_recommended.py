@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 
 from skepi._validation import check_positive
-from skepi.compose._ensemble import CountEnsemble
 from skepi.compose._lagged import LaggedCountRegressor
 
 
@@ -14,11 +13,11 @@ def make_forecaster(
     max_horizon: int = 4,
     time: Hashable | None = None,
     unit: Hashable | None = None,
-) -> CountEnsemble:
+) -> LaggedCountRegressor:
     """Return the recommended forecaster for seasonal counts that are mostly well above zero.
 
-    It is an equal pool of two least-squares regressions of the square root of the rate on three
-    own and three overall lags, one with a single seasonal harmonic and one with two.
+    It is one least-squares regression per horizon, of the square root of the rate on three own
+    lags, three overall lags and a seasonal harmonic, with errors that scale with the forecast.
 
     Parameters
     ----------
@@ -33,7 +32,7 @@ def make_forecaster(
 
     Returns
     -------
-    CountEnsemble
+    LaggedCountRegressor
         Not yet fitted.
 
     Examples
@@ -43,16 +42,12 @@ def make_forecaster(
     >>> len(make_forecaster("population").fit(X, y).forecast(4))
     80
     """
-    members = [
-        (
-            f"harmonics{harmonics}",
-            LaggedCountRegressor(
-                features=f"season({check_positive('period', period):g}, {harmonics})",
-                power=0.5,
-                population=population,
-                max_horizon=max_horizon,
-            ),
-        )
-        for harmonics in (1, 2)
-    ]
-    return CountEnsemble(members, time=time, unit=unit)
+    season = f"season({check_positive('period', period):g})"
+    return LaggedCountRegressor(
+        features=season,
+        power=0.5,
+        population=population,
+        max_horizon=max_horizon,
+        time=time,
+        unit=unit,
+    )

@@ -203,7 +203,7 @@ def compare(
     baseline = next(iter(named)) if baseline is None else baseline
     check_choice("baseline", baseline, list(named))
     models = {name: value for name, value in named.items() if not isinstance(value, pd.DataFrame)}
-    columns = {
+    columns: dict[str, Any] = {
         key: options.get(key)
         or next((getattr(m, key) for m in models.values() if getattr(m, key, None)), None)
         for key in ("time", "unit")

@@ -1,0 +1,38 @@
+"""Figures in scikit-learn's Display style. They need matplotlib: install ``skepi[plot]``.
+
+Each class has constructors such as ``from_estimator`` that compute, draw and return a display. It
+keeps the table behind the figure as ``data``, and the drawing as ``ax_`` and ``figure_``.
+"""
+
+from skepi.plotting._bayes import PathDisplay, TraceDisplay
+from skepi.plotting._data import AnimationDisplay, CountsDisplay, EventsDisplay
+from skepi.plotting._evaluation import FanDisplay, LeaderboardDisplay, PITDisplay, ScoresDisplay
+from skepi.plotting._fits import ComponentsDisplay, EigenvalueDisplay, SeasonDisplay, WeightsDisplay
+from skepi.plotting._maps import MapDisplay
+from skepi.plotting._process import (
+    IntensityDisplay,
+    IntensityMapDisplay,
+    KernelDisplay,
+    ResidualProcessDisplay,
+)
+
+__all__ = [
+    "AnimationDisplay",
+    "ComponentsDisplay",
+    "CountsDisplay",
+    "EigenvalueDisplay",
+    "EventsDisplay",
+    "FanDisplay",
+    "IntensityDisplay",
+    "IntensityMapDisplay",
+    "KernelDisplay",
+    "LeaderboardDisplay",
+    "MapDisplay",
+    "PITDisplay",
+    "PathDisplay",
+    "ResidualProcessDisplay",
+    "ScoresDisplay",
+    "SeasonDisplay",
+    "TraceDisplay",
+    "WeightsDisplay",
+]

@@ -1,0 +1,84 @@
+"""Figures of a Bayesian model's posterior."""
+
+from typing import Any, Self
+
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skepi._tables import match_labels
+from skepi.plotting._base import GREY, Display, draw_band, line_style, text, time_axis
+
+
+class PathDisplay(Display):
+    """Posterior means by period, with credible bands of the given ``level``."""
+
+    def _draw(self, ax: Any, data: pd.DataFrame, first: bool) -> None:
+        x, names = time_axis(ax, data.index), data.columns.unique(0)
+        for position, name in enumerate(names):
+            draw_band(ax, x, data[name], position, name)
+        if "reference" in self._details:
+            ax.axhline(self._details["reference"], color=GREY, linewidth=0.8)
+        ax.set_ylabel(text(self._details["label"]))
+        if len(names) > 1:
+            ax.legend(frameon=False)
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, level: float = 0.95, ax: Any = None) -> Self:
+        """Draw the autoregressive coefficients, averaged over the units."""
+        return cls(
+            estimator.mean_coefficients(level), label="coefficient, mean over units", reference=1
+        ).plot(ax)
+
+    @classmethod
+    def from_phase(cls, estimator: Any, *, level: float = 0.95, ax: Any = None) -> Self:
+        """Draw the mixing weight of a `MixtureLinkAR`."""
+        return cls(
+            pd.concat({"phase": estimator.mixing_weight(level)}, axis=1),
+            label="weight of the unbounded phase",
+        ).plot(ax)
+
+    @classmethod
+    def from_explosive_units(cls, estimator: Any, *, level: float = 0.95, ax: Any = None) -> Self:
+        """Draw how many units of a `MixtureLinkAR` have a coefficient above 1."""
+        return cls(estimator.explosive_units(level), label="units with a coefficient above 1").plot(
+            ax
+        )
+
+    @classmethod
+    def from_effect(cls, estimator: Any, name: str, *, level: float = 0.95, ax: Any = None) -> Self:
+        """Draw a random walk in time, such as ``"dynamic.rural.time"``."""
+        table = estimator.effects(name, level)
+        if table.index.names != [estimator._panel.layout.time_name]:
+            raise ValueError(
+                f"The effect {name!r} is not one value per period. Map it with "
+                "MapDisplay.from_values."
+            )
+        return cls(pd.concat({name: table}, axis=1), label=name, reference=0).plot(ax)
+
+
+class TraceDisplay(Display):
+    """Each chain's draws of the scalar parameters."""
+
+    _size = (7.0, 2.6)
+
+    def _draw(self, ax: Any, data: pd.Series, first: bool) -> None:
+        for chain, draws in data.groupby("chain"):
+            ax.plot(
+                draws.to_numpy(),
+                linewidth=0.6,
+                alpha=0.8,
+                label=f"chain {chain}",
+                **line_style(chain),
+            )
+        ax.set(xlabel="draw", ylabel="value")
+        if first:
+            ax.legend(fontsize="small", ncols=2)
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, names: Any = None, *, ax: Any = None) -> Self:
+        """Draw a panel for each of ``names``; by default every column of ``draws_``."""
+        check_is_fitted(estimator)
+        known = estimator.draws_.columns
+        chosen = known if names is None else pd.Index([names] if isinstance(names, str) else names)
+        match_labels(chosen, known, "The model has no parameter", "See draws_ for the names.")
+        return cls(dict(estimator.draws_[chosen].items())).plot(ax)

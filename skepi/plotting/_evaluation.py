@@ -1,0 +1,208 @@
+"""Figures of forecasts and their scores."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skepi._delegation import unwrap
+from skepi._panel.layout import Rows
+from skepi._tables import match_labels
+from skepi.metrics import pit_histogram
+from skepi.plotting._base import (
+    COLOURS,
+    GREY,
+    TOTAL,
+    Display,
+    by_panel,
+    line_style,
+    text,
+    time_axis,
+)
+
+_LEVELS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
+_RULE_NAMES = {
+    "logs": "log score",
+    "rps": "RPS",
+    "dss": "DSS",
+    "ses": "squared error",
+    "wis": "WIS",
+}
+
+
+class FanDisplay(Display):
+    """The median and the central 50%, 80% and 95% intervals of forecasts, with the counts."""
+
+    def _draw(self, ax: Any, data: pd.DataFrame, first: bool) -> None:
+        x = time_axis(ax, data.index)
+        single = bool(data[0.5].count() == 1)
+        for low, high, shade in zip(
+            _LEVELS[:3], _LEVELS[:3:-1], ("#CFE3F1", "#9CC6E1", "#5FA3CE"), strict=True
+        ):
+            draw = ax.vlines if single else ax.fill_between
+            draw(
+                x,
+                data[low],
+                data[high],
+                color=shade,
+                linewidth=8 * single,
+                label=f"{high - low:.0%}",
+            )
+        ax.plot(x, data[0.5], color=COLOURS[0], marker="_" * single, label="median")
+        ax.plot(x, data["observed"], ".", color="black", markersize=4, label="observed")
+        ax.set_ylabel("cases")
+        if first:
+            ax.legend(frameon=False, fontsize="small")
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        *,
+        units: Any = None,
+        history: int = 26,
+        n_paths: int = 1000,
+        random_state: Any = 0,
+        ax: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Simulate the rows of ``X``, and draw their total or a panel for each of ``units``.
+
+        ``y`` is only drawn, as are the ``history`` training periods before. Further options, such
+        as ``origin``, go to the estimator's ``simulate``.
+        """
+        estimator, X = unwrap(estimator, X)
+        rows, panel = estimator._read(X, y), estimator._panel
+        paths = estimator.simulate(X, n_paths, random_state, **options).reshape(n_paths, -1).T
+        known = panel.including(rows)
+        periods = known.periods[
+            (known.periods >= rows.period.min() - history) & (known.periods <= rows.period.max())
+        ]
+        cells = Rows(
+            rows.frame,
+            *(np.ravel(axis) for axis in np.meshgrid(periods, np.unique(rows.unit))),
+            None,
+        )
+        observed = by_panel(
+            panel.layout, cells, known.counts[cells.period - known.first, cells.unit], units
+        )
+        return cls(
+            {
+                name: table.quantile(list(_LEVELS), axis=1)
+                .T.reindex(observed[name].index)
+                .assign(observed=observed[name][0])
+                for name, table in by_panel(panel.layout, rows, paths, units).items()
+            }
+        ).plot(ax)
+
+    @classmethod
+    def from_backtest(
+        cls, result: Any, *, units: Any = None, horizon: int | None = None, ax: Any = None
+    ) -> Self:
+        """Draw a backtest at one horizon, by default its shortest: ``units``, or its totals."""
+        if units is None and result.totals is None and result._forecasts["unit"].nunique() > 1:
+            raise ValueError("The backtest has no totals. Pass units=, or run it with totals=True.")
+        result = (result.totals or result) if units is None else result
+        frame = result.to_frame(_LEVELS, rules=()).rename(
+            columns={"y_true": "observed", **{f"q{q:g}": q for q in _LEVELS}}
+        )
+        frame = frame[frame["horizon"] == (horizon or frame["horizon"].min())].set_index("time")
+        if units is None:
+            return cls({TOTAL: frame}).plot(ax)
+        labels = pd.Index([units] if np.ndim(units) == 0 else list(units))
+        match_labels(
+            labels,
+            pd.Index(frame["unit"].unique()),
+            "That horizon has no forecast of",
+            "Check units= and horizon=.",
+        )
+        return cls({str(label): frame[frame["unit"] == label] for label in labels}).plot(ax)
+
+
+def _named(results: Any) -> dict[Any, Any]:
+    results = getattr(results, "results", results)
+    return dict(results) if isinstance(results, Mapping) else {"forecast": results}
+
+
+class PITDisplay(Display):
+    """Histograms of the probability integral transform; flat is calibrated."""
+
+    def _draw(self, ax: Any, data: Any, first: bool) -> None:
+        ax.bar(
+            np.arange(len(data)) / len(data),
+            data,
+            1 / len(data),
+            align="edge",
+            color=COLOURS[0],
+            edgecolor="white",
+        )
+        ax.axhline(1, color="black", linestyle="--", linewidth=0.8)
+        ax.set(xlabel="PIT", ylabel="density")
+
+    @classmethod
+    def from_predictions(cls, y: Any, distribution: Any, *, bins: int = 10, ax: Any = None) -> Self:
+        """Draw that of some counts and their forecasts."""
+        return cls(pit_histogram(y, distribution, bins)).plot(ax)
+
+    @classmethod
+    def from_backtest(cls, results: Any, *, bins: int = 10, ax: Any = None) -> Self:
+        """Draw that of a backtest, or a panel for each in a dict or a `Comparison`."""
+        return cls(
+            {
+                name: pit_histogram(r.y_true, r.distribution, bins)
+                for name, r in _named(results).items()
+            }
+        ).plot(ax)
+
+
+class ScoresDisplay(Display):
+    """The mean score of each period forecast."""
+
+    def _draw(self, ax: Any, data: pd.DataFrame, first: bool) -> None:
+        x = time_axis(ax, data.index)
+        for position, (name, scores) in enumerate(data.items()):
+            ax.plot(x, scores, marker=".", label=text(name), **line_style(position))
+        ax.set_ylabel(f"mean {_RULE_NAMES[self._details['rule']]}")
+        ax.legend(frameon=False, fontsize="small")
+
+    @classmethod
+    def from_backtest(cls, results: Any, *, rule: str = "wis", ax: Any = None) -> Self:
+        """Draw a line for a backtest, or for each in a dict or a `Comparison`."""
+        scores = {
+            name: r.to_frame(rules=[rule]).groupby("time")[rule].mean()
+            for name, r in _named(results).items()
+        }
+        return cls(pd.DataFrame(scores), rule=rule).plot(ax)
+
+
+class LeaderboardDisplay(Display):
+    """The forecasters by their mean score, the best on top and the baseline in grey."""
+
+    def _draw(self, ax: Any, data: pd.DataFrame, first: bool) -> None:
+        rule, baseline = self._details["rule"], self._details["baseline"]
+        colours = [GREY if name == baseline else COLOURS[0] for name in data.index]
+        bars = ax.barh(
+            np.arange(len(data)), data[rule], color=colours, tick_label=list(map(text, data.index))
+        )
+        ax.bar_label(
+            bars,
+            [f"{s:.3g} ({c:.0%})" for s, c in zip(data[rule], data["coverage_95"], strict=True)],
+            padding=3,
+        )
+        ax.margins(x=0.2)
+        ax.invert_yaxis()
+        ax.set(xlabel=f"mean {_RULE_NAMES[rule]}; lower is better (95% coverage)", ylabel="model")
+
+    @classmethod
+    def from_comparison(
+        cls, comparison: Any, *, rule: str = "wis", totals: bool = False, ax: Any = None
+    ) -> Self:
+        """Draw the leaderboard of `skepi.model_selection.compare`."""
+        return cls(
+            comparison.leaderboard(rule=rule, totals=totals),
+            rule=rule,
+            baseline=comparison.baseline,
+        ).plot(ax)

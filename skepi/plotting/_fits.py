@@ -1,0 +1,140 @@
+"""Figures of a fitted count model."""
+
+import re
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+from sklearn.utils.validation import check_is_fitted
+
+from skepi._delegation import unwrap
+from skepi._panel.graph import adjacency_orders
+from skepi._panel.recursive import COMPONENTS
+from skepi._validation import check_levels
+from skepi.plotting._base import COLOURS, GREY, Display, by_panel, draw_band, time_axis
+
+
+class ComponentsDisplay(Display):
+    """The fitted mean as stacked components, with the counts."""
+
+    def _draw(self, ax: Any, data: pd.DataFrame, first: bool) -> None:
+        x = time_axis(ax, data.index)
+        ax.stackplot(
+            x, data[list(COMPONENTS)].T, labels=COMPONENTS, colors=(GREY, *COLOURS[:2]), linewidth=0
+        )
+        ax.plot(
+            x,
+            data["observed"].where(data["observed"] > 0),
+            ".",
+            color="black",
+            markersize=3,
+            label="observed",
+        )
+        ax.set_ylabel("cases")
+        if first:
+            ax.legend(frameon=False, fontsize="small")
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any, y: Any, *, units: Any = None, ax: Any = None
+    ) -> Self:
+        """Draw the total, or a panel for each of ``units``. Zero counts have no dot."""
+        estimator, X = unwrap(estimator, X)
+        rows, parts = estimator._read(X, y), estimator.components(X, y)
+        values = {name: np.ravel(parts[name]) for name in COMPONENTS} | {"observed": rows.counts}
+        return cls(by_panel(estimator._panel.layout, rows, values, units)).plot(ax)
+
+
+class SeasonDisplay(Display):
+    """The factor by which ``season()`` terms multiply each rate, with a confidence band."""
+
+    def _draw(self, ax: Any, data: pd.DataFrame, first: bool) -> None:
+        for position, (name, curve) in enumerate(data.groupby("term", sort=False)):
+            draw_band(ax, curve.index, curve, position, name)
+        ax.axhline(1, color=GREY, linewidth=0.8)
+        ax.set(xlabel="periods into the cycle", ylabel="factor on the rate", yscale="log")
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(
+            "{x:g}" if data["upper"].max() < 10 * data["lower"].min() else ""
+        )
+        ax.legend(frameon=False)
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, level: float = 0.95, ax: Any = None) -> Self:
+        """Draw every seasonal term of an `HHH4Regressor` or a `TwinstimPointProcess`."""
+        check_is_fitted(estimator)
+        terms: dict[tuple[str, str], list[str]] = {}
+        for name in estimator.coef_.index:
+            if match := re.fullmatch(
+                r"(\w+\.season\((?:period=)?([\d.]+).*\))\[(sin|cos)\d+\]", name
+            ):
+                terms.setdefault((match[1], match[2]), []).append(name)
+        if not terms:
+            raise ValueError(
+                "The model has no seasonal term shared by all units. Add one, as in season(52)."
+            )
+        covariance, curves = estimator.cov_params(), []
+        for (term, period), names in terms.items():
+            angle = np.linspace(0, 2 * np.pi, 201)
+            waves = np.column_stack(
+                [
+                    wave(k * angle)
+                    for k in range(1, len(names) // 2 + 1)
+                    for wave in (np.sin, np.cos)
+                ]
+            )
+            centre = waves @ estimator.coef_[names].to_numpy()
+            spread = np.nan_to_num(covariance.loc[names, names].to_numpy(), posinf=0)
+            reach = special.ndtri((1 + check_levels("level", level)) / 2) * np.sqrt(
+                (waves @ spread * waves).sum(axis=1)
+            )
+            curve = pd.DataFrame(
+                {"mean": centre, "lower": centre - reach, "upper": centre + reach},
+                angle * float(period) / (2 * np.pi),
+            )
+            curves.append(np.exp(curve.clip(upper=50)).assign(term=term))
+        return cls(pd.concat(curves)).plot(ax)
+
+
+class EigenvalueDisplay(Display):
+    """The dominant eigenvalue by period; above 1, the epidemic part grows by itself."""
+
+    def _draw(self, ax: Any, data: pd.Series, first: bool) -> None:
+        ax.plot(time_axis(ax, data.index), data, color=COLOURS[0])
+        ax.axhline(1, color=GREY, linewidth=0.8)
+        ax.set(ylabel="dominant eigenvalue", ylim=(0, 1.1 * max(data.max(), 1)))
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Draw that of an `HHH4Regressor`."""
+        return cls(estimator.dominant_eigenvalue()).plot(ax)
+
+
+class WeightsDisplay(Display):
+    """The fitted weights between units, by their adjacency order."""
+
+    def _draw(self, ax: Any, data: pd.DataFrame, first: bool) -> None:
+        shown = data.sample(min(len(data), 3000), random_state=0)
+        jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(shown))
+        ax.plot(
+            shown["order"] + jitter,
+            shown["weight"],
+            ".",
+            color=COLOURS[0],
+            alpha=0.35,
+            label="pairs of units",
+        )
+        ax.plot(data.groupby("order")["weight"].mean(), "o-", color=COLOURS[1], label="mean")
+        ax.set(xlabel="adjacency order", ylabel="weight")
+        ax.locator_params(axis="x", integer=True)
+        ax.legend(frameon=False)
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, time: Any = None, ax: Any = None) -> Self:
+        """Draw those of an `HHH4Regressor`; ``time`` is as for its ``weight_matrix``."""
+        weights = sparse.coo_array(estimator.weight_matrix(time).to_numpy())
+        orders = adjacency_orders(estimator._fit.model.coupling.network.adjacency(), None).toarray()
+        return cls(
+            pd.DataFrame({"order": orders[weights.row, weights.col], "weight": weights.data})
+        ).plot(ax)

@@ -1,0 +1,185 @@
+"""Figures of a fitted point process."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from skepi._events import polygons
+from skepi._validation import check_choice, check_levels, make_rng
+from skepi.plotting._base import COLOURS, GREY, Display, draw_band, time_axis
+from skepi.plotting._data import draw_region
+from skepi.twinstim._inference import draw_parameters
+
+
+class KernelDisplay(Display):
+    """An estimated kernel as a share of its peak, with a pointwise confidence band."""
+
+    def _draw(self, ax: Any, data: pd.DataFrame, first: bool) -> None:
+        for position, (name, curve) in enumerate(data.groupby("source", sort=False)):
+            draw_band(ax, curve.index, curve, position, name)
+        ax.set(xlabel=data.index.name, ylabel="infectivity relative to its peak", ylim=(0, None))
+        ax.legend(frameon=False)
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        kernel: str = "spatial",
+        *,
+        upto: float | None = None,
+        level: float = 0.95,
+        random_state: Any = 0,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the ``"spatial"`` or ``"temporal"`` kernel, by default until it is near zero."""
+        check_choice("kernel", kernel, ("spatial", "temporal"))
+        observed = estimator._fitted("A kernel")
+        model, theta = observed.process.model, observed.process.theta
+        decay, sources = getattr(model, kernel), model.as_sources(observed.events)
+        limit = min(sources.distance.max(), polygons.diameter(model.study.region))
+        limit = (
+            limit if kernel == "spatial" else min(sources.duration.max(), np.ptp(observed.window))
+        )
+        if upto is None:
+            r = np.geomspace(limit * 1e-5, limit, 300)
+            heights = np.max(
+                [decay.relative(theta, r, np.full(300, k)) for k in range(decay.n_groups)], axis=0
+            )
+            upto = min(2 * r[heights > 0.01].max(initial=r[0]), limit)
+        r, tail = np.linspace(0, upto, 300), (1 - check_levels("level", level)) / 2
+        draws, curves = draw_parameters(estimator._fit, 999, make_rng(random_state)), []
+        for group in range(decay.n_groups):
+            kind = np.full(len(r), group)
+            lower, upper = np.quantile(
+                [decay.relative(draw, r, kind) for draw in draws], [tail, 1 - tail], axis=0
+            )
+            name = (
+                f"type {decay.types[group]}" if decay.n_groups > 1 else type(decay.kernel).__name__
+            )
+            curves.append(
+                pd.DataFrame(
+                    {
+                        "mean": decay.relative(theta, r, kind),
+                        "lower": lower,
+                        "upper": upper,
+                        "source": name,
+                    },
+                    r,
+                )
+            )
+        return cls(
+            pd.concat(curves).rename_axis(
+                "distance" if kernel == "spatial" else "time since the event"
+            )
+        ).plot(ax)
+
+
+class IntensityDisplay(Display):
+    """The intensity over time, summed over the region, with a tick for each event."""
+
+    def _draw(self, ax: Any, data: pd.DataFrame, first: bool) -> None:
+        names, ticks = ["endemic", "epidemic"], self._details["events"]
+        ax.stackplot(
+            time_axis(ax, data.index),
+            data[names].T,
+            labels=names,
+            colors=(GREY, COLOURS[0]),
+            linewidth=0,
+        )
+        ax.plot(
+            time_axis(ax, ticks),
+            np.zeros(len(ticks)),
+            "|",
+            color="black",
+            alpha=0.4,
+            label="events",
+        )
+        ax.set_ylabel(
+            "events per day" if isinstance(ticks, pd.DatetimeIndex) else "events per unit of time"
+        )
+        ax.margins(y=0.2)
+        ax.legend(frameon=False, ncols=3, loc="upper right")
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Draw that of a `TwinstimPointProcess` across its window."""
+        data, observed = estimator.intensity_over_time(), estimator._fitted()
+        ticks = observed.process.model.study.clock.labels(observed.inside.time).rename(
+            data.index.name
+        )
+        return cls(data, events=ticks).plot(ax)
+
+
+class IntensityMapDisplay(Display):
+    """The intensity summed over the window, or its endemic share, as a map."""
+
+    _size = (5.5, 5.0)
+
+    def _draw(self, ax: Any, data: pd.DataFrame, first: bool) -> None:
+        from matplotlib import colors
+
+        share = self._details["value"] == "endemic_share"
+        norm = colors.Normalize(0, 1) if share else colors.PowerNorm(0.5, 0)
+        mesh = ax.pcolormesh(data.columns, data.index, data, norm=norm, rasterized=True)
+        label = "endemic share" if share else f"{self._details['value']} events per unit of area"
+        ax.figure.colorbar(mesh, ax=ax, shrink=0.8, label=label)
+        draw_region(ax, self._details["region"], self._details["coords"])
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, value: str = "total", *, resolution: int = 150, ax: Any = None
+    ) -> Self:
+        """Draw a column of ``intensity_over_space``. Several tiles need their polygons."""
+        check_choice("value", value, ("total", "endemic", "epidemic", "endemic_share"))
+        study = estimator._fitted().process.model.study
+        west, south, east, north = study.region.bounds
+        x, y = np.linspace(west, east, resolution), np.linspace(south, north, resolution)
+        across, up = (axis.ravel() for axis in np.meshgrid(x, y))
+        inside, image = polygons.covers(study.region, across, up), np.full(resolution**2, np.nan)
+        points = pd.DataFrame(
+            dict(zip(study.names.coords, (across[inside], up[inside]), strict=True))
+        )
+        points["tile"] = study.grid.tiles[study.locate(across[inside], up[inside])]
+        image[inside] = estimator.intensity_over_space(points)[value]
+        data = pd.DataFrame(image.reshape(resolution, -1), y, x)
+        return cls(data, value=value, region=study.region, coords=study.names.coords).plot(ax)
+
+
+class ResidualProcessDisplay(Display):
+    """The uniform residuals: their distribution with a 95% band, and each against the next."""
+
+    _size = (7.0, 5.0)
+
+    def _draw(self, ax: Any, data: Any, first: bool) -> None:
+        if first:
+            reach, ends = stats.kstwo.ppf(0.95, len(data)), np.array([0.0, 1.0])
+            ax.fill_between(
+                ends,
+                ends - reach,
+                ends + reach,
+                color=GREY,
+                alpha=0.6,
+                linewidth=0,
+                label="95% band",
+            )
+            ax.step(
+                np.sort(data),
+                np.arange(1, len(data) + 1) / len(data),
+                where="post",
+                color=COLOURS[0],
+                label="events",
+            )
+            ax.set(xlabel="uniform residual", ylabel="cumulative share")
+            ax.legend(frameon=False)
+        else:
+            ax.plot(data[:-1], data[1:], ".", color=COLOURS[0], markersize=3)
+            ax.set(xlabel="uniform residual", ylabel="the next one")
+        ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Draw those of a `TwinstimPointProcess`, in two panels."""
+        uniform = -np.expm1(-np.diff(estimator.residual_process(), prepend=0))
+        return cls({"distribution": uniform, "serial dependence": uniform}).plot(ax)

@@ -1,0 +1,103 @@
+"""What earlier releases stored still opens.
+
+To add the fixture of a new format, run ``python -m tests.test_stored`` at the dependencies' lower
+bounds, whose pickles every later version reads.
+"""
+
+import gzip
+import pickle
+
+import numpy as np
+import pytest
+import shapely
+from numpy.testing import assert_allclose
+
+from skepi import HHH4Regressor, MixtureLinkAR, SpaceTimeARCount, TwinstimPointProcess, _stored
+from skepi.compose import CountEnsemble, LaggedCountRegressor, LastValueBaseline, SeasonalBaseline
+from skepi.datasets import make_panel
+from skepi.kernels import Gaussian
+from skepi.model_selection import compare
+from skepi.weights import PowerLawWeights
+from tests.helpers import DATA
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+
+def fixture_of(version):
+    return DATA / f"format_{version}.pkl.gz"
+
+
+def results_of(stored):
+    """Numbers that need all of each object's state, and no random draws."""
+    numbers = {name: model.predict(stored["X"]) for name, model in stored["counts"].items()}
+    numbers["errors"] = stored["counts"]["hhh4"].cov_params().to_numpy()
+    numbers["process"] = stored["process"].residual_process().to_numpy()
+    numbers["board"] = stored["comparison"].leaderboard()[["logs", "rps", "wis"]].to_numpy()
+    numbers["totals"] = stored["comparison"].results["pool"].totals.distribution.var()
+    return numbers
+
+
+def write_fixture():
+    data = make_panel(4, 20, unit_sd=0.6, random_state=0)
+    short = {"graph": data.graph, "n_warmup": 40, "n_draws": 8, "thin": 1, "random_state": 0}
+    pool = CountEnsemble(
+        [
+            ("lagged", LaggedCountRegressor(max_horizon=1)),
+            ("last", LastValueBaseline()),
+            ("seasonal", SeasonalBaseline(4)),
+        ]
+    )
+    models = {
+        "hhh4": HHH4Regressor(
+            "1 + center(t) + bs(t, df=3):population + ri('car')",
+            "1",
+            "1",
+            graph=data.graph,
+            weights=PowerLawWeights(),
+            lags=2,
+        ),
+        "space_time": SpaceTimeARCount(**short),
+        "mixture": MixtureLinkAR(**short),
+        "pool": pool,
+    }
+    process = TwinstimPointProcess(
+        spatial_kernel=Gaussian(), max_duration=5, region=shapely.box(0, 0, 9, 9), window=(0, 30)
+    )
+    events = process.simulate(
+        coef={"end.Intercept": -4.5, "epi.Intercept": -3, "spatial.sigma": 0.5}, random_state=0
+    )
+    stored = {
+        "X": data.X,
+        "counts": {name: model.fit(data.X, data.y) for name, model in models.items()},
+        "process": process.fit(events),
+        "comparison": compare(
+            {"hhh4": HHH4Regressor(), "pool": pool}, data.X, data.y, start=19, horizons=(1, 2)
+        ),
+    }
+    contents = pickle.dumps(stored)
+    fixture_of(_stored.FORMAT_VERSION).write_bytes(
+        gzip.compress(pickle.dumps((contents, results_of(stored))), mtime=0)
+    )
+
+
+@pytest.mark.parametrize("version", range(1, _stored.FORMAT_VERSION + 1))
+def test_every_format_opens(version):
+    contents, expected = pickle.loads(gzip.decompress(fixture_of(version).read_bytes()))
+    stored = pickle.loads(contents)
+    for name, numbers in results_of(stored).items():
+        assert_allclose(numbers, expected[name], rtol=1e-5, atol=1e-9)
+    for model in stored["counts"].values():
+        assert np.isfinite(model.forecast(2)["mean"]).all() and str(model.summary())
+    assert len(stored["process"].simulate(random_state=0))
+
+
+def test_a_later_format_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(_stored, "FORMAT_VERSION", _stored.FORMAT_VERSION + 1)
+        contents = pickle.dumps(HHH4Regressor())
+    with pytest.raises(ValueError, match="Upgrade skepi"):
+        pickle.loads(contents)
+
+
+if __name__ == "__main__":
+    write_fixture()
