@@ -191,11 +191,11 @@ def match_labels(wanted: pd.Index, known: pd.Index, problem: str, remedy: str) -
     if (positions >= 0).all():
         return positions
     absent = wanted[positions < 0].unique()
-    spelled = {_plain_spelling(label): label for label in known}
+    spelled = {plain_spelling(label): label for label in known}
     pairs = [
-        f"{show(label)} against {show(spelled[_plain_spelling(label)])}"
+        f"{show(label)} against {show(spelled[plain_spelling(label)])}"
         for label in absent
-        if _plain_spelling(label) in spelled
+        if plain_spelling(label) in spelled
     ]
     if pairs:
         remedy = (
@@ -205,9 +205,16 @@ def match_labels(wanted: pd.Index, known: pd.Index, problem: str, remedy: str) -
     raise ValueError(f"{problem}: {show_some(absent)}. {remedy}")
 
 
-def _plain_spelling(label: Any) -> str:
+def plain_spelling(label: Any) -> str:
+    """Reduce an id to what is left without its type, leading zeros, case and spaces."""
     text = unicodedata.normalize("NFKC", str(label))
-    return "".join(text.split()).casefold().removesuffix(".0").lstrip("0")
+    return (
+        "".join(filter(str.isprintable, text))
+        .replace(" ", "")
+        .casefold()
+        .removesuffix(".0")
+        .lstrip("0")
+    )
 
 
 def as_categorical(column: Column) -> pd.Categorical:

@@ -18,6 +18,7 @@ from skepi._tables import (
     has_column,
     is_labelled,
     match_labels,
+    plain_spelling,
     row_label,
     sort_labels,
     to_pandas,
@@ -168,6 +169,7 @@ def read_training_rows(
         distinct = columns
     elif unit is not None:
         codes, distinct = _factorize_units(frame, unit)
+        _check_spelled_alike(unit, distinct, codes, period)
     elif has_graph:
         raise ValueError(
             "A graph was given, but X has no 'unit' column, so it would be read as one series. "
@@ -236,6 +238,19 @@ def _find_unit(frame: pd.DataFrame, unit: Hashable | None) -> Hashable | None:
 
 def _factorize_units(frame: pd.DataFrame, unit: Hashable) -> tuple[Array, pd.Index]:
     return factorize(get_column(frame, unit, "The fit's unit"), f"The unit {show(unit)}")
+
+
+def _check_spelled_alike(name: Hashable, units: pd.Index, codes: Array, period: Array) -> None:
+    """Refuse one unit under two spellings; ids that share a period are distinct units."""
+    first_of: dict[str, int] = {}
+    for code, label in enumerate(units):
+        twin = first_of.setdefault(plain_spelling(label), code)
+        if twin != code and not np.isin(period[codes == twin], period[codes == code]).any():
+            raise ValueError(
+                f"Column {show(name)} seems to spell one unit in two ways, {show(units[twin])} and "
+                f"{show(label)}, which never share a period. Spell them alike, for example with "
+                ".str.strip(), or rename one if they do differ."
+            )
 
 
 def _non_empty(frame: pd.DataFrame) -> pd.DataFrame:

@@ -152,6 +152,12 @@ def test_units_that_start_late_or_stop_early():
     pd.testing.assert_frame_equal(ragged.forecast(2), masked.forecast(2))
 
 
+def test_one_unit_in_two_spellings():
+    with pytest.raises(ValueError, match="two ways, 'u1' and 'U1 '"):
+        HHH4Regressor().fit(X.assign(unit=X["unit"].mask(X.index == 7, "U1 ")), Y)
+    assert_allclose(HHH4Regressor(FORMULA).fit(X.replace("u2", "U1"), Y).coef_, CLEAN.coef_)
+
+
 def test_a_panel_past_the_size_limit():
     table = pd.DataFrame({"time": np.arange(9000), "unit": np.arange(9000)})
     with pytest.raises(ValueError, match="limit of 50,000,000 cells"):
