@@ -19,7 +19,7 @@ from skepi.metrics import wis
 from skepi.model_selection import backtest
 
 MODELS = {
-    "yardstick": LaggedCountRegressor(population="population", spread="constant"),
+    "yardstick": LaggedCountRegressor(population="population"),
     "make_forecaster": make_forecaster("population"),
 }
 

@@ -20,7 +20,7 @@ from skepi.compose._direct import DirectEstimator, Targets
 from skepi.compose._features import LagFeatures
 from skepi.compose._spread import Spread
 from skepi.distributions import CountDistribution
-from skepi.distributions._transformed import PowerTransform, Transformed
+from skepi.distributions._transformed import LOGITS, PowerTransform, Transformed
 
 
 class LaggedCountRegressor(DirectEstimator):
@@ -50,8 +50,9 @@ class LaggedCountRegressor(DirectEstimator):
     target : {"level", "change"}, default="level"
         Predict the transformed value, or its change since the origin. Use ``"change"`` for trees,
         which can't predict a level that they have not seen.
-    spread : {"scaled", "constant"}, default="scaled"
-        Whether the errors' size depends on the predicted rate, count and change.
+    spread : {"constant", "scaled"}, default="constant"
+        Whether the size of the transformed errors depends on the predicted count, the population
+        and the predicted change. Scaling suits powers from 0.5 up.
     cv : int, default=5
         The number of blocks of periods that are each predicted from the others, for the errors.
     graph : graph, optional
@@ -91,7 +92,7 @@ class LaggedCountRegressor(DirectEstimator):
         population: Hashable | None = None,
         max_horizon: int = 4,
         target: str = "level",
-        spread: str = "scaled",
+        spread: str = "constant",
         cv: int = 5,
         graph: Any = None,
         random_state: Any = None,
@@ -285,15 +286,15 @@ class LaggedCountRegressor(DirectEstimator):
         exposure = exposure[targets.row, targets.unit]
         signs, knots = (
             self._signs(centre, last, exposure),
-            np.empty((len(centre), len(self._spreads[1].quantiles))),
+            np.empty((len(centre), len(LOGITS))),
         )
         for horizon, spread in self._spreads.items():
             chosen = np.minimum(steps, longest) == horizon
-            scale = spread.scale(signs[chosen]) * np.sqrt(steps[chosen] / horizon)
-            knots[chosen] = (
-                centre[chosen, None]
-                + np.maximum(scale, 1e-7 * (1 + np.abs(centre[chosen])))[:, None] * spread.quantiles
+            scale = spread.scale(signs[chosen])
+            width = np.maximum(
+                scale * np.sqrt(steps[chosen] / horizon), 1e-7 * (1 + np.abs(centre[chosen]))
             )
+            knots[chosen] = centre[chosen, None] + width[:, None] * spread.shape(scale)
         return Transformed(knots, exposure, self._lagged.transform)
 
     def summary(self) -> Summary:

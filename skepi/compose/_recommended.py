@@ -46,6 +46,7 @@ def make_forecaster(
     return LaggedCountRegressor(
         features=season,
         power=0.5,
+        spread="scaled",
         population=population,
         max_horizon=max_horizon,
         time=time,
