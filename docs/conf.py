@@ -32,7 +32,11 @@ sphinx_gallery_conf = {
 
 def skip_metadata_routing(app, what, name, member, skip, options):
     """scikit-learn generates these methods, with references into its own manual."""
-    return skip or name.endswith("_request") or name in ("get_params", "set_params")
+    return (
+        skip
+        or name.endswith("_request")
+        or name in ("get_params", "set_params", "get_metadata_routing")
+    )
 
 
 def setup(app):

@@ -24,14 +24,42 @@ class PathDisplay(Display):
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, level: float = 0.95, ax: Any = None) -> Self:
-        """Draw the autoregressive coefficients, averaged over the units."""
+        """Draw the autoregressive coefficients, averaged over the units.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        level : float, default=0.95
+            The level of the band.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        PathDisplay
+        """
         return cls(
             estimator.mean_coefficients(level), label="coefficient, mean over units", reference=1
         ).plot(ax)
 
     @classmethod
     def from_phase(cls, estimator: Any, *, level: float = 0.95, ax: Any = None) -> Self:
-        """Draw the mixing weight of a `MixtureLinkAR`."""
+        """Draw the mixing weight of a `MixtureLinkAR`.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        level : float, default=0.95
+            The level of the band.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        PathDisplay
+        """
         return cls(
             pd.concat({"phase": estimator.mixing_weight(level)}, axis=1),
             label="weight of the unbounded phase",
@@ -39,14 +67,44 @@ class PathDisplay(Display):
 
     @classmethod
     def from_explosive_units(cls, estimator: Any, *, level: float = 0.95, ax: Any = None) -> Self:
-        """Draw how many units of a `MixtureLinkAR` have a coefficient above 1."""
+        """Draw how many units of a `MixtureLinkAR` have a coefficient above 1.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        level : float, default=0.95
+            The level of the band.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        PathDisplay
+        """
         return cls(estimator.explosive_units(level), label="units with a coefficient above 1").plot(
             ax
         )
 
     @classmethod
     def from_effect(cls, estimator: Any, name: str, *, level: float = 0.95, ax: Any = None) -> Self:
-        """Draw a random walk in time, such as ``"dynamic.rural.time"``."""
+        """Draw a random walk in time, such as ``"dynamic.rural.time"``.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        name : str
+            The effect's name.
+        level : float, default=0.95
+            The level of the band.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        PathDisplay
+        """
         table = estimator.effects(name, level)
         if table.index.names != [estimator._panel.layout.time_name]:
             raise ValueError(
@@ -76,7 +134,21 @@ class TraceDisplay(Display):
 
     @classmethod
     def from_estimator(cls, estimator: Any, names: Any = None, *, ax: Any = None) -> Self:
-        """Draw a panel for each of ``names``; by default every column of ``draws_``."""
+        """Draw a panel for each of ``names``; by default every column of ``draws_``.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        names : list of str, optional
+            The parameters to draw.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        TraceDisplay
+        """
         check_is_fitted(estimator)
         known = estimator.draws_.columns
         chosen = known if names is None else pd.Index([names] if isinstance(names, str) else names)

@@ -68,7 +68,27 @@ class CountsDisplay(Display):
         unit: Hashable | None = None,
         ax: Any = None,
     ) -> Self:
-        """Draw the total, or a panel for each of ``units``."""
+        """Draw the total, or a panel for each of ``units``.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The table, laid out as for the estimator.
+        y : array-like
+            The counts.
+        units : list, optional
+            The units to draw, each in its own panel.
+        time : str, optional
+            The column of times.
+        unit : str, optional
+            The column of units.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        CountsDisplay
+        """
         layout, rows = read_training_rows(X, y, time, unit)
         return cls(by_panel(layout, rows, rows.counts, units)).plot(ax)
 
@@ -82,7 +102,25 @@ class CountsDisplay(Display):
         unit: Hashable | None = None,
         ax: Any = None,
     ) -> Self:
-        """Draw a heat map with a row per unit, ordered by their totals; missing counts are grey."""
+        """Draw a heat map with a row per unit, ordered by their totals; missing counts are grey.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The table, laid out as for the estimator.
+        y : array-like
+            The counts.
+        time : str, optional
+            The column of times.
+        unit : str, optional
+            The column of units.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        CountsDisplay
+        """
         grid = _grid(X, y, time, unit)
         return cls(grid[grid.sum().sort_values(kind="stable").index], heat=True).plot(ax)
 
@@ -171,7 +209,29 @@ class EventsDisplay(Display):
         coords: Sequence[Hashable] = ("x", "y"),
         ax: Any = None,
     ) -> Self:
-        """Draw a table of events, named as for `TwinstimPointProcess`, in two panels."""
+        """Draw a table of events, named as for `TwinstimPointProcess`, in two panels.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The table, laid out as for the estimator.
+        region : polygon, optional
+            An outline to draw.
+        event_type : str, optional
+            The column of types.
+        bins : int, default=40
+            The number of bars.
+        time : str, default="time"
+            The column of times.
+        coords : pair of str, default=("x", "y")
+            The columns of coordinates.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        EventsDisplay
+        """
         events = _event_table(X, time, coords, event_type)
         return cls(
             {"in time": events, "in space": events}, region=region, coords=coords, bins=bins
@@ -235,7 +295,27 @@ class AnimationDisplay(Display):
         unit: Hashable | None = None,
         ax: Any = None,
     ) -> Self:
-        """Animate a map of the counts, one frame per period."""
+        """Animate a map of the counts, one frame per period.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The table, laid out as for the estimator.
+        y : array-like
+            The counts.
+        polygons : GeoDataFrame
+            The map, indexed by unit or with a column named like the unit.
+        time : str, optional
+            The column of times.
+        unit : str, optional
+            The column of units.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        AnimationDisplay
+        """
         return cls(_grid(X, y, time, unit), polygons=polygons).plot(ax)
 
     @classmethod
@@ -250,7 +330,29 @@ class AnimationDisplay(Display):
         coords: Sequence[Hashable] = ("x", "y"),
         ax: Any = None,
     ) -> Self:
-        """Animate the events; those of earlier frames stay, in grey."""
+        """Animate the events; those of earlier frames stay, in grey.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The table, laid out as for the estimator.
+        region : polygon, optional
+            An outline to draw.
+        event_type : str, optional
+            The column of types.
+        n_frames : int, default=50
+            The number of frames.
+        time : str, default="time"
+            The column of times.
+        coords : pair of str, default=("x", "y")
+            The columns of coordinates.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        AnimationDisplay
+        """
         events = _event_table(X, time, coords, event_type)
         return cls(
             events, region=region, coords=coords, n_frames=check_integer("n_frames", n_frames)

@@ -73,6 +73,31 @@ class FanDisplay(Display):
 
         ``y`` is only drawn, as are the ``history`` training periods before. Further options, such
         as ``origin``, go to the estimator's ``simulate``.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        X : DataFrame or array-like
+            The table, laid out as for the estimator.
+        y : array-like, optional
+            The counts.
+        units : list, optional
+            The units to draw, each in its own panel.
+        history : int, default=26
+            How many earlier periods to show.
+        n_paths : int, default=1000
+            The number of simulated paths.
+        random_state : int, RandomState, Generator or None, default=0
+            Seeds the draws.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+        **options
+            For the estimator's ``simulate``.
+
+        Returns
+        -------
+        FanDisplay
         """
         estimator, X = unwrap(estimator, X)
         rows, panel = estimator._read(X, y), estimator._panel
@@ -102,7 +127,23 @@ class FanDisplay(Display):
     def from_backtest(
         cls, result: Any, *, units: Any = None, horizon: int | None = None, ax: Any = None
     ) -> Self:
-        """Draw a backtest at one horizon, by default its shortest: ``units``, or its totals."""
+        """Draw a backtest at one horizon, by default its shortest: ``units``, or its totals.
+
+        Parameters
+        ----------
+        result : BacktestResult
+            The backtest.
+        units : list, optional
+            The units to draw, each in its own panel.
+        horizon : int, optional
+            The horizon to draw.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        FanDisplay
+        """
         if units is None and result.totals is None and result._forecasts["unit"].nunique() > 1:
             raise ValueError("The backtest has no totals. Pass units=, or run it with totals=True.")
         result = (result.totals or result) if units is None else result
@@ -144,12 +185,42 @@ class PITDisplay(Display):
 
     @classmethod
     def from_predictions(cls, y: Any, distribution: Any, *, bins: int = 10, ax: Any = None) -> Self:
-        """Draw that of some counts and their forecasts."""
+        """Draw that of some counts and their forecasts.
+
+        Parameters
+        ----------
+        y : array-like
+            The counts.
+        distribution : CountDistribution
+            The forecasts.
+        bins : int, default=10
+            The number of bars.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        PITDisplay
+        """
         return cls(pit_histogram(y, distribution, bins)).plot(ax)
 
     @classmethod
     def from_backtest(cls, results: Any, *, bins: int = 10, ax: Any = None) -> Self:
-        """Draw that of a backtest, or a panel for each in a dict or a `Comparison`."""
+        """Draw that of a backtest, or a panel for each in a dict or a `Comparison`.
+
+        Parameters
+        ----------
+        results : BacktestResult, dict or Comparison
+            The backtests.
+        bins : int, default=10
+            The number of bars.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        PITDisplay
+        """
         return cls(
             {
                 name: pit_histogram(r.y_true, r.distribution, bins)
@@ -170,7 +241,21 @@ class ScoresDisplay(Display):
 
     @classmethod
     def from_backtest(cls, results: Any, *, rule: str = "wis", ax: Any = None) -> Self:
-        """Draw a line for a backtest, or for each in a dict or a `Comparison`."""
+        """Draw a line for a backtest, or for each in a dict or a `Comparison`.
+
+        Parameters
+        ----------
+        results : BacktestResult, dict or Comparison
+            The backtests.
+        rule : str, default="wis"
+            The score.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        ScoresDisplay
+        """
         scores = {
             name: r.to_frame(rules=[rule]).groupby("time")[rule].mean()
             for name, r in _named(results).items()
@@ -200,7 +285,23 @@ class LeaderboardDisplay(Display):
     def from_comparison(
         cls, comparison: Any, *, rule: str = "wis", totals: bool = False, ax: Any = None
     ) -> Self:
-        """Draw the leaderboard of `skepi.model_selection.compare`."""
+        """Draw the leaderboard of `skepi.model_selection.compare`.
+
+        Parameters
+        ----------
+        comparison : Comparison
+            The outcome of ``compare``.
+        rule : str, default="wis"
+            The score.
+        totals : bool, default=False
+            Rank by the sum over the units.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        LeaderboardDisplay
+        """
         return cls(
             comparison.leaderboard(rule=rule, totals=totals),
             rule=rule,

@@ -39,7 +39,25 @@ class ComponentsDisplay(Display):
     def from_estimator(
         cls, estimator: Any, X: Any, y: Any, *, units: Any = None, ax: Any = None
     ) -> Self:
-        """Draw the total, or a panel for each of ``units``. Zero counts have no dot."""
+        """Draw the total, or a panel for each of ``units``. Zero counts have no dot.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        X : DataFrame or array-like
+            The table, laid out as for the estimator.
+        y : array-like
+            The counts.
+        units : list, optional
+            The units to draw, each in its own panel.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        ComponentsDisplay
+        """
         estimator, X = unwrap(estimator, X)
         rows, parts = estimator._read(X, y), estimator.components(X, y)
         values = {name: np.ravel(parts[name]) for name in COMPONENTS} | {"observed": rows.counts}
@@ -62,7 +80,21 @@ class SeasonDisplay(Display):
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, level: float = 0.95, ax: Any = None) -> Self:
-        """Draw every seasonal term of an `HHH4Regressor` or a `TwinstimPointProcess`."""
+        """Draw every seasonal term of an `HHH4Regressor` or a `TwinstimPointProcess`.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        level : float, default=0.95
+            The level of the band.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        SeasonDisplay
+        """
         check_is_fitted(estimator)
         terms: dict[tuple[str, str], list[str]] = {}
         for name in estimator.coef_.index:
@@ -107,7 +139,19 @@ class EigenvalueDisplay(Display):
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
-        """Draw that of an `HHH4Regressor`."""
+        """Draw that of an `HHH4Regressor`.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        EigenvalueDisplay
+        """
         return cls(estimator.dominant_eigenvalue()).plot(ax)
 
 
@@ -132,7 +176,21 @@ class WeightsDisplay(Display):
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, time: Any = None, ax: Any = None) -> Self:
-        """Draw those of an `HHH4Regressor`; ``time`` is as for its ``weight_matrix``."""
+        """Draw those of an `HHH4Regressor`; ``time`` is as for its ``weight_matrix``.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        time : time, optional
+            The period to draw.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        WeightsDisplay
+        """
         weights = sparse.coo_array(estimator.weight_matrix(time).to_numpy())
         orders = adjacency_orders(estimator._fit.model.coupling.network.adjacency(), None).toarray()
         return cls(

@@ -54,11 +54,7 @@ def draw_map(
 
 
 class MapDisplay(Display):
-    """Maps of one value per unit.
-
-    Every constructor takes ``polygons``, a GeoDataFrame indexed by unit (or with a column named
-    like the unit), and ``ax``.
-    """
+    """Maps of one value per unit."""
 
     _size = (5.5, 4.8)
 
@@ -69,7 +65,23 @@ class MapDisplay(Display):
     def from_values(
         cls, values: Any, polygons: Any, *, label: str | None = None, ax: Any = None
     ) -> Self:
-        """Map a Series by unit, or each column of a DataFrame."""
+        """Map a Series by unit, or each column of a DataFrame.
+
+        Parameters
+        ----------
+        values : Series or DataFrame
+            Numbers indexed by unit.
+        polygons : GeoDataFrame
+            The map, indexed by unit or with a column named like the unit.
+        label : str, optional
+            The label of the colour bar.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        MapDisplay
+        """
         data = dict(values.items()) if isinstance(values, pd.DataFrame) else values
         return cls(
             data, polygons=polygons, label=label or str(getattr(values, "name", None) or "value")
@@ -87,7 +99,29 @@ class MapDisplay(Display):
         unit: Hashable | None = None,
         ax: Any = None,
     ) -> Self:
-        """Map all cases of each unit; given the ``population`` column, per 100,000."""
+        """Map all cases of each unit; given the ``population`` column, per 100,000.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The table, laid out as for the estimator.
+        y : array-like
+            The counts.
+        polygons : GeoDataFrame
+            The map, indexed by unit or with a column named like the unit.
+        population : str, optional
+            The column of populations.
+        time : str, optional
+            The column of times.
+        unit : str, optional
+            The column of units.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        MapDisplay
+        """
         layout, rows = read_training_rows(X, y, time, unit)
         cases, label = pd.Series(rows.counts).groupby(rows.unit).sum(min_count=1), "cases"
         if population is not None:
@@ -104,7 +138,21 @@ class MapDisplay(Display):
 
     @classmethod
     def from_random_effects(cls, estimator: Any, polygons: Any, *, ax: Any = None) -> Self:
-        """Map the random intercepts of an `HHH4Regressor`, as factors on each rate."""
+        """Map the random intercepts of an `HHH4Regressor`, as factors on each rate.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        polygons : GeoDataFrame
+            The map, indexed by unit or with a column named like the unit.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        MapDisplay
+        """
         if not hasattr(estimator, "random_effects_"):
             raise ValueError(
                 "The estimator has no random intercepts. Fit it with ri() in a formula."
@@ -115,7 +163,23 @@ class MapDisplay(Display):
 
     @classmethod
     def from_components(cls, estimator: Any, X: Any, polygons: Any, *, ax: Any = None) -> Self:
-        """Map each component's share of the expected counts in the rows of ``X``."""
+        """Map each component's share of the expected counts in the rows of ``X``.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        X : DataFrame or array-like
+            The table, laid out as for the estimator.
+        polygons : GeoDataFrame
+            The map, indexed by unit or with a column named like the unit.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        MapDisplay
+        """
         estimator, X = unwrap(estimator, X)
         rows, parts = estimator._read(X), estimator.components(X)
         names = parts.columns.unique(0)
@@ -131,7 +195,23 @@ class MapDisplay(Display):
 
     @classmethod
     def from_growth(cls, estimator: Any, polygons: Any, time: Any, *, ax: Any = None) -> Self:
-        """Map the probability that a Bayesian model's coefficients exceed 1 in a fitted period."""
+        """Map the probability that a Bayesian model's coefficients exceed 1 in a fitted period.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        polygons : GeoDataFrame
+            The map, indexed by unit or with a column named like the unit.
+        time : time
+            The period to draw.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        MapDisplay
+        """
         chances = _at(estimator, estimator.coefficients().xs("p_above_1", axis=1, level=1), time)
         return cls(
             dict(chances.items()),
@@ -152,7 +232,29 @@ class MapDisplay(Display):
         duration: int = 1,
         ax: Any = None,
     ) -> Self:
-        """Map `SpaceTimeARCount.cluster_probability` for the clusters that start at a time."""
+        """Map `SpaceTimeARCount.cluster_probability` for the clusters that start at a time.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        X : DataFrame or array-like
+            The table, laid out as for the estimator.
+        polygons : GeoDataFrame
+            The map, indexed by unit or with a column named like the unit.
+        time : time
+            The period to draw.
+        population : str
+            The column of populations.
+        duration : int, default=1
+            The periods that a cluster must last.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        MapDisplay
+        """
         chances = _at(estimator, estimator.cluster_probability(X, population, duration), time)
         return cls(
             chances,

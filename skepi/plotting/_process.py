@@ -33,7 +33,27 @@ class KernelDisplay(Display):
         random_state: Any = 0,
         ax: Any = None,
     ) -> Self:
-        """Draw the ``"spatial"`` or ``"temporal"`` kernel, by default until it is near zero."""
+        """Draw the ``"spatial"`` or ``"temporal"`` kernel, by default until it is near zero.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        kernel : {"spatial", "temporal"}, default="spatial"
+            Which kernel.
+        upto : float, optional
+            The largest distance or lag.
+        level : float, default=0.95
+            The level of the band.
+        random_state : int, RandomState, Generator or None, default=0
+            Seeds the draws.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        KernelDisplay
+        """
         check_choice("kernel", kernel, ("spatial", "temporal"))
         observed = estimator._fitted("A kernel")
         model, theta = observed.process.model, observed.process.theta
@@ -104,7 +124,19 @@ class IntensityDisplay(Display):
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
-        """Draw that of a `TwinstimPointProcess` across its window."""
+        """Draw that of a `TwinstimPointProcess` across its window.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        IntensityDisplay
+        """
         data, observed = estimator.intensity_over_time(), estimator._fitted()
         ticks = observed.process.model.study.clock.labels(observed.inside.time).rename(
             data.index.name
@@ -131,7 +163,23 @@ class IntensityMapDisplay(Display):
     def from_estimator(
         cls, estimator: Any, value: str = "total", *, resolution: int = 150, ax: Any = None
     ) -> Self:
-        """Draw a column of ``intensity_over_space``. Several tiles need their polygons."""
+        """Draw a column of ``intensity_over_space``. Several tiles need their polygons.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        value : str, default="total"
+            "total", "endemic", "epidemic" or "endemic_share".
+        resolution : int, default=150
+            The pixels along each side.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        IntensityMapDisplay
+        """
         check_choice("value", value, ("total", "endemic", "epidemic", "endemic_share"))
         study = estimator._fitted().process.model.study
         west, south, east, north = study.region.bounds
@@ -180,6 +228,18 @@ class ResidualProcessDisplay(Display):
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
-        """Draw those of a `TwinstimPointProcess`, in two panels."""
+        """Draw those of a `TwinstimPointProcess`, in two panels.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fitted model.
+        ax : Axes or array of Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        ResidualProcessDisplay
+        """
         uniform = -np.expm1(-np.diff(estimator.residual_process(), prepend=0))
         return cls({"distribution": uniform, "serial dependence": uniform}).plot(ax)
