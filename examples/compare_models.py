@@ -6,13 +6,13 @@ A gradient-boosting model against an endemic-epidemic model and two baselines, o
 forecasts of the 2008 influenza wave in Baden-Württemberg.
 """
 
-from skepi.plotting import LeaderboardDisplay
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from skepi import HHH4Regressor
 from skepi.compose import CountEnsemble, LaggedCountRegressor, LastValueBaseline, SeasonalBaseline
 from skepi.datasets import load_influenza
 from skepi.model_selection import compare
+from skepi.plotting import LeaderboardDisplay
 
 data = load_influenza()
 chosen = data.X["unit"].str.startswith("8") & (data.X["time"] >= 208)

@@ -106,11 +106,8 @@ class FanDisplay(Display):
         periods = known.periods[
             (known.periods >= rows.period.min() - history) & (known.periods <= rows.period.max())
         ]
-        cells = Rows(
-            rows.frame,
-            *(np.ravel(axis) for axis in np.meshgrid(periods, np.unique(rows.unit))),
-            None,
-        )
+        period, unit = np.meshgrid(periods, np.unique(rows.unit))
+        cells = Rows(rows.frame, period.ravel(), unit.ravel(), None)
         observed = by_panel(
             panel.layout, cells, known.counts[cells.period - known.first, cells.unit], units
         )
