@@ -18,6 +18,9 @@ from skepi.bayes._structure import Structure
 N_LEAPFROGS = 30
 # Warm-up windows: the share of sweeps at which each ends, and how fast it adapts step sizes.
 _WINDOWS = {0.01: 0.3, 0.03: 0.3, 0.06: 0.2, 0.12: 0.2, 0.25: 0.1, 0.45: 0.1, 0.85: 0.05, 1: 0.02}
+# From a cold start: the share of the warm-up for which moves are left out, and walks are stiff.
+_HELD = {_moves.SCALES | _moves.STRETCHES: 0.06, _moves.SCALARS: 0.25}
+_STIFF_UNTIL, _STIFF_SCALE = 0.45, 0.1
 
 
 class Chain:
@@ -53,18 +56,19 @@ class Chain:
     def warm_up(self, n_iterations: int, cold: bool) -> None:
         """Adapt in growing windows.
 
-        From a cold start the shape is first held low, which flattens the likelihood: the trends
-        then take only what the autoregression can't explain. Freed at once, the two can race to a
-        mode in which the trends follow every count.
+        A cold start frees the model in stages, each of which steers clear of a minor mode. The
+        shape is held low, which flattens the likelihood: the trends then take only what the
+        autoregression can't explain. The coefficients' walks stay stiff for longer still, so that
+        no term switches off in single periods before the spatial effects have formed.
         """
+        model = self.model
         if cold:
             self._adapt(16, 1.0, moves=0)
         ends = np.round(n_iterations * np.array([0, *_WINDOWS])).astype(int)
         for (end, rate), size in zip(_WINDOWS.items(), np.diff(ends).tolist(), strict=True):
-            held = _moves.SCALARS * (end <= 0.25) | (_moves.SCALES | _moves.STRETCHES) * (
-                end <= 0.06
-            )
-            self._adapt(size, rate, _moves.ALL_MOVES & ~(held * cold), keep_mass=end == 1)
+            held = sum(moves for moves, until in _HELD.items() if cold and end <= until)
+            self.model = _with_stiff_walks(model) if cold and end <= _STIFF_UNTIL else model
+            self._adapt(size, rate, _moves.ALL_MOVES & ~held, keep_mass=end == 1)
 
     def _adapt(self, n_iterations: int, rate: float, moves: int, keep_mass: bool = False) -> None:
         """Run a window. The mass changes only after it: tracking the state would trap it."""
@@ -99,6 +103,13 @@ class Chain:
         return draws
 
 
+def _with_stiff_walks(model: Arrays) -> Arrays:
+    """Return the model with priors that pin the scales of its walks in time."""
+    priors = model.priors.copy()
+    priors[model.effects[:, a.KIND] == a.WALK, a.GAMMA_SHAPE :] = 1e4, 1e4 * _STIFF_SCALE**2
+    return model._replace(priors=priors)
+
+
 def negligible_trend(model: Arrays) -> Array:
     """Return the level below which an additive trend hardly changes each cell's likelihood."""
     if model.log_link:
@@ -115,7 +126,8 @@ def cold_start(structure: Structure, model: Arrays, rng: np.random.Generator) ->
     terms = {term.name: term for term in structure.terms}
     for effect in structure.effects:
         if effect.scale_at >= 0:
-            x[effect.scale_at] = np.log(0.1 if structure.log_link else 0.3)
+            stiff = structure.log_link or effect.kind == a.WALK
+            x[effect.scale_at] = np.log(_STIFF_SCALE if stiff else 0.3)
         if effect.kind in (a.FIXED, a.WALK) and effect.column < 0:
             term = terms[effect.terms[0]]
             level = levels.get(term.driver, -model.offset.mean() - (not structure.log_link))
