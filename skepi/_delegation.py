@@ -56,9 +56,14 @@ def _is_search(estimator: Any) -> bool:
 def check_forecaster(estimator: Any) -> Any:
     """Refuse an estimator that gives no distribution."""
     if not hasattr(estimator, "predict_distribution"):
+        remedy = (
+            "For events, use predict_counts, or the proper scorers with TimeSeriesSplit."
+            if hasattr(estimator, "predict_counts")
+            else "Use a skepi count estimator; LaggedCountRegressor wraps any regressor."
+        )
         raise TypeError(
-            f"{type(estimator).__name__} has no predict_distribution, so it can't be scored by a "
-            "proper rule. Use a skepi estimator; LaggedCountRegressor wraps any regressor."
+            f"{type(estimator).__name__} has no predict_distribution, so it gives no forecast of "
+            f"each row's count. {remedy}"
         )
     return estimator
 

@@ -74,7 +74,7 @@ def column_names(frame: pd.DataFrame) -> list[Any]:
 
 def unknown_column(name: Hashable, known: Iterable[Any], context: str) -> ValueError:
     """Build the error for a column that is not there, with the closest name."""
-    known = list(known)
+    known = list(dict.fromkeys(known))
     close = difflib.get_close_matches(str(name), [str(column) for column in known], n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return ValueError(

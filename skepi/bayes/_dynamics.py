@@ -20,7 +20,7 @@ class PosteriorDynamics(Dynamics):
     """Path p uses the draw ``chosen[p]``. Past the training periods, its random walks go on.
 
     Inside, units are in the structure's order. ``ceiling`` bounds a forecast mean, unless the
-    count before it came within a tenth of that.
+    count before it came within a tenth of that on every path.
     """
 
     def __init__(
@@ -154,8 +154,7 @@ class PosteriorDynamics(Dynamics):
         total = (
             np.exp(np.minimum(parts.sum(axis=0), 300)) if structure.log_link else parts.sum(axis=0)
         )
-        mean = np.minimum(
-            total, np.maximum(self.ceiling, 10 * np.minimum(past.own[0], 1e3 * self.ceiling))
-        )
+        # The least over the paths, so that one path's draws can't raise its own bound step by step.
+        mean = np.minimum(total, np.maximum(self.ceiling, 10 * past.own[0].min(axis=0)))
         parts *= mean / np.maximum(total, 1e-300)
         return Step(mean, self._psi, None if structure.log_link else (parts[0], parts[1], parts[2]))

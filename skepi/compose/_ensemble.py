@@ -176,10 +176,14 @@ class CountEnsemble(CountEstimator):
         check_choice("weights", self.weights, ("equal", "logs", "rps"))
         if self.weights == "equal":
             return np.full(len(members), 1 / len(members))
-        start = layout.time_index([layout.n_periods - check_integer("n_periods", self.n_periods)])[
-            0
-        ]
+        start = layout.n_periods - check_integer("n_periods", self.n_periods)
+        if start <= np.max(self.horizons):
+            raise ValueError(
+                f"The weights are learned on the last n_periods={self.n_periods} periods, but the "
+                f"data have only {layout.n_periods}. Lower n_periods, or use weights='equal'."
+            )
         options: dict[str, Any] = {
+            "start": layout.time_index([start])[0],
             "horizons": self.horizons,
             "refit": self.refit,
             "n_jobs": self.n_jobs,
@@ -187,8 +191,7 @@ class CountEnsemble(CountEstimator):
             "unit": layout.unit,
         }
         results = [
-            backtest(member, *rows.as_tables(), start=start, progress=False, **options)
-            for member in members
+            backtest(member, *rows.as_tables(), progress=False, **options) for member in members
         ]
         scored = ~np.isnan(
             results[0].y_true + sum(result.distribution.mean() for result in results)

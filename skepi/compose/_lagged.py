@@ -1,6 +1,7 @@
 """Any scikit-learn regressor as a probabilistic forecaster of a panel."""
 
 from collections.abc import Hashable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -126,7 +127,7 @@ class LaggedCountRegressor(DirectEstimator):
             check_integer(name, getattr(self, name), least)
         check_choice("target", self.target, ("level", "change"))
         check_choice("spread", self.spread, ("scaled", "constant"))
-        if not isinstance(self.power, int | float) or not 0 <= self.power <= 1:
+        if not isinstance(self.power, Real) or not 0 <= float(self.power) <= 1:
             raise ValueError(f"power must be a number from 0 to 1; got {show(self.power)}.")
         formula = parse_formula(self.features or "1", "features")
         if formula.random or formula.offsets:
@@ -208,8 +209,11 @@ class LaggedCountRegressor(DirectEstimator):
             held_out[block == fold] = np.ravel(fitted.predict(features[block == fold]))
         centre, steps = base + held_out, int(cells.steps[0])
         signs = self._signs(centre, last, exposure[cells.row, cells.unit])
+        one_case = self._lagged.transform.step(centre, exposure[cells.row, cells.unit])
         self.estimators_[steps] = clone(regressor).fit(features, actual - base)
-        self._spreads[steps] = Spread.learn(actual - centre, signs, self.spread == "scaled")
+        self._spreads[steps] = Spread.learn(
+            actual - centre, signs, self.spread == "scaled", one_case
+        )
         if steps == 1:
             errors = np.full(panel.counts.shape, np.nan)
             errors[cells.row, cells.unit] = (actual - centre) / self._spreads[1].scale(signs)

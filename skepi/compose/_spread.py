@@ -26,9 +26,13 @@ class Spread:
     quantiles: Array
 
     @classmethod
-    def learn(cls, errors: Array, signs: Array, scaled: bool) -> "Spread":
-        """Regress the absolute errors on the signs, whose first column is ones."""
-        size = np.abs(errors) + 0.02 * np.abs(errors).mean() + 1e-9
+    def learn(cls, errors: Array, signs: Array, scaled: bool, one_case: Array) -> "Spread":
+        """Regress the absolute errors on the signs, whose first column is ones.
+
+        ``one_case`` is the error of a forecast that is one case too low. However well a constant
+        series was predicted, such an error must stay plausible.
+        """
+        size = np.abs(errors) + 0.02 * np.abs(errors).mean() + 1e-4 * np.median(one_case) + 1e-12
         coefficients = np.zeros(signs.shape[1])
         coefficients[0] = np.log(size.mean())
         if scaled and len(errors) >= _MIN_ERRORS_TO_SCALE:
@@ -44,8 +48,10 @@ class Spread:
         logs = logs.clip(*bounds)
         cuts = _band_limits(np.sort(logs))
         band, standardised = np.searchsorted(cuts, logs), errors / np.exp(logs)
+        tails = np.maximum(one_case / np.exp(logs) / (2 * np.log(len(errors) + 2)), 0.5)
         shapes = [
-            error_quantiles(standardised[band == k], least_tail=0.5) for k in range(len(cuts) + 1)
+            error_quantiles(standardised[band == k], float(np.median(tails[band == k])))
+            for k in range(len(cuts) + 1)
         ]
         return cls(coefficients, bounds, cuts, np.array(shapes))
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
 from skepi._validation import Array
 from skepi.distributions._base import CountDistribution
@@ -24,7 +23,8 @@ class Pool(CountDistribution):
 
     def _logpmf(self, k: Array, rows: Array) -> Array:
         logs = [member._logpmf(k, member._rows[rows]) for member in self._members]
-        return special.logsumexp(logs, axis=0, b=self._weights[:, rows]) if len(k) else k
+        with np.errstate(divide="ignore"):
+            return np.logaddexp.reduce(logs + np.log(self._weights[:, rows]), axis=0)
 
     def _cdf(self, k: Array, rows: Array, upper: bool = False) -> Array:
         values = [member._cdf(k, member._rows[rows], upper) for member in self._members]

@@ -31,6 +31,11 @@ class PowerTransform:
             rate = np.maximum(values, 0) ** (1 / self.power) if self.power else np.exp(values)
         return np.clip(rate * exposure - self.shift, 0, MAX_COUNT / 4)
 
+    def step(self, values: Array, exposure: Array) -> Array:
+        """Return how much one more case adds to transformed values."""
+        counts = self.inverse(values, exposure)
+        return self.forward(counts + 1, exposure) - self.forward(counts, exposure)
+
 
 class Transformed(CountDistribution):
     """Rounded values whose transform has the increasing quantiles ``knots`` at `LOGITS`.

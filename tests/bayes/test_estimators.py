@@ -139,6 +139,13 @@ def test_forecasts_extend_the_random_walks():
     )
 
 
+def test_a_long_forecast_does_not_raise_its_own_bound():
+    model = SpaceTimeARCount(**QUICK).fit(X, Y)
+    far = pd.DataFrame({"time": 150, "unit": X["unit"].unique()})
+    model._vectors[:, model._structure.effect("trend").scale_at] = 0
+    assert 10 * Y.max() < model.predict(far).max() <= 100 * (Y.max() + 1)
+
+
 def test_recovers_a_changing_growth_rate():
     rng, growth = np.random.default_rng(0), np.exp(0.4 * np.sin(np.arange(30) / 3))
     counts = [rng.poisson(300, 16)]

@@ -76,6 +76,15 @@ def test_the_spread_is_out_of_sample(regressor):
     assert np.mean((low <= result.y_true) & (result.y_true <= high)) == pytest.approx(0.8, abs=0.04)
 
 
+@pytest.mark.parametrize("spread", ["constant", "scaled"])
+@pytest.mark.parametrize("level", [0, 7])
+def test_one_more_case_stays_plausible_after_a_constant_series(level, spread):
+    times = pd.DataFrame({"time": range(61)})
+    model = LaggedCountRegressor(spread=spread).fit(times[:60], np.full(60, level))
+    forecast = model.predict_distribution(times[60:])
+    assert forecast.logpmf(level) > -0.01 and -25 < forecast.logpmf(level + 1) < -4
+
+
 def test_horizons_past_the_last_model_iterate():
     X, y = np.zeros((80, 1)), np.round(5000 + 4000 * np.sin(np.arange(80) / 3))
     model = LaggedCountRegressor(lags=2, features=None, power=1, max_horizon=2).fit(X[:70], y[:70])
