@@ -162,9 +162,8 @@ class BlockTridiagonal:
             if k < len(self._gains):
                 inverse = self._inverses[k] + self._gains[k].T @ inverse @ self._gains[k]
             own = np.arange(len(self._groups[k]))
-            result[self._groups[k]] = inverse.reshape(len(own), self._width, len(own), -1)[
-                own, :, own
-            ]
+            blocks = inverse.reshape(len(own), self._width, len(own), -1)
+            result[self._groups[k]] = blocks[own, :, own]
         return result
 
     def sample(self, noise: Array) -> Array:

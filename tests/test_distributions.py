@@ -17,11 +17,9 @@ overdispersions = st.just(0.0) | st.floats(-12, 1.5).map(lambda power: 10.0**pow
 
 
 def test_against_scipy():
-    mean, k, q = (
-        np.array([0.1, 3, 250]),
-        np.arange(-1, 400)[:, None],
-        np.array([0.01, 0.3, 0.999])[:, None],
-    )
+    mean = np.array([0.1, 3, 250])
+    k = np.arange(-1, 400)[:, None]
+    q = np.array([0.01, 0.3, 0.999])[:, None]
     for ours, theirs in (
         (Poisson(mean), stats.poisson(mean)),
         (NegativeBinomial(mean, 0.4), stats.nbinom(2.5, 2.5 / (2.5 + mean))),

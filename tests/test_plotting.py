@@ -22,12 +22,10 @@ pytestmark = ignore_fit_warnings
 
 FLU, IMD = load_influenza(), load_imd()
 DATED = FLU.X.assign(time=pd.Timestamp("2001-01-01") + pd.to_timedelta(7 * FLU.X["time"], "D"))
-X, Y, NEXT, WAVE = (
-    DATED[FLU.X["time"].between(280, 367)],
-    FLU.y[FLU.X["time"].between(280, 367)],
-    FLU.X["time"].between(368, 375),
-    FLU.X["time"].between(313, 327),
-)
+X = DATED[FLU.X["time"].between(280, 367)]
+Y = FLU.y[FLU.X["time"].between(280, 367)]
+NEXT = FLU.X["time"].between(368, 375)
+WAVE = FLU.X["time"].between(313, 327)
 UNITS, WEEK = ["9162", "8111", "8116", "9564"], "2007-02-12"
 
 

@@ -40,10 +40,8 @@ class PairSearch:
         self, targets: Events, sources: Events, transmission: Array, keep: bool = True
     ) -> None:
         self.targets, self.sources, self.transmission = targets, sources, transmission
-        self._duration, self._distance = (
-            sources.duration.max(initial=0),
-            sources.distance.max(initial=0),
-        )
+        self._duration = sources.duration.max(initial=0)
+        self._distance = sources.distance.max(initial=0)
         # The margin leaves pairs right at the range to the exact test.
         self._first = np.searchsorted(sources.time, targets.time - self._duration * (1 + 1e-9))
         self._stop = np.searchsorted(sources.time, targets.time)
@@ -94,10 +92,8 @@ class PairSearch:
     def _exact(self, chosen: slice, target: Array, source: Array) -> Pairs:
         targets, sources = self.targets, self.sources
         lag = targets.time[chosen][target] - sources.time[source]
-        east, north = (
-            targets.x[chosen][target] - sources.x[source],
-            targets.y[chosen][target] - sources.y[source],
-        )
+        east = targets.x[chosen][target] - sources.x[source]
+        north = targets.y[chosen][target] - sources.y[source]
         distance = np.sqrt(east**2 + north**2)
         weight = self.transmission[sources.kind[source], targets.kind[chosen][target]]
         keep = (lag > 0) & (lag <= sources.duration[source]) & (weight > 0)

@@ -130,9 +130,8 @@ def sample_points(shapes: Array, which: Array, rng: np.random.Generator) -> tupl
     area = shapely.area(parts)
     # A part is chosen first, so that far-flung islands don't make the bounding box nearly empty.
     totals = np.bincount(owner, area, len(shapes))
-    place = (np.cumsum(totals) - totals)[which] + rng.uniform(1e-9, 1 - 1e-9, len(which)) * totals[
-        which
-    ]
+    share = rng.uniform(1e-9, 1 - 1e-9, len(which))
+    place = (np.cumsum(totals) - totals)[which] + share * totals[which]
     part = np.searchsorted(np.cumsum(area), place)
     shapely.prepare(parts)
     bounds, points, todo = shapely.bounds(parts), np.empty((len(which), 2)), np.arange(len(which))

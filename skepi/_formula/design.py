@@ -222,9 +222,8 @@ def _dates_error(source: str) -> ValueError:
 def _level_codes(source: str, value: Any, levels: pd.Index) -> Array:
     codes, distinct = _factorize(source, value)
     problem = f"The term {show(source)} has levels that were not in the training rows"
-    return match_labels(distinct, levels, problem, "Merge them into a known level, or refit.")[
-        codes
-    ]
+    positions = match_labels(distinct, levels, problem, "Merge them into a known level, or refit.")
+    return positions[codes]
 
 
 def _numeric(source: str, value: Any, scope: Scope) -> Array:

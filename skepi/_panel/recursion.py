@@ -121,10 +121,8 @@ class Recursion:
         targets = set(self.targets.tolist())
         past = self._initial_past()
         for period in self.periods.tolist():
-            step, unknown = (
-                self._step(period, past, carry=True),
-                self.unknown[period - self.panel.first],
-            )
+            step = self._step(period, past, carry=True)
+            unknown = self.unknown[period - self.panel.first]
             drawn = None
             if period in targets:
                 drawn = self._draw(period, step, np.ones_like(unknown))

@@ -90,10 +90,8 @@ class Chain:
         draws = Draws.allocate(n_draws, keep_every, len(x), len(counts))
         for draw in range(n_draws):
             self.run(thin)
-            psi, mean = (
-                np.exp(-x[model.shape_at]) if model.shape_at >= 0 else 1e-100,
-                self.work.mean[used],
-            )
+            psi = np.exp(-x[model.shape_at]) if model.shape_at >= 0 else 1e-100
+            mean = self.work.mean[used]
             constant = (_negbin.log_rising(distinct, np.array(psi)) - log_factorial)[code]
             draws.record(
                 draw,

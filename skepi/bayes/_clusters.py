@@ -17,10 +17,8 @@ class Clusters:
     def __init__(
         self, model: Any, X: Any, y: Any, population: Hashable, duration: int, threshold: float
     ) -> None:
-        self.duration, self.threshold = (
-            check_integer("duration", duration),
-            check_positive("threshold", threshold),
-        )
+        self.duration = check_integer("duration", duration)
+        self.threshold = check_positive("threshold", threshold)
         rows, self.layout = model._read(X, y), model._panel.layout
         if not model._structure.adjacency.nnz:
             raise ValueError("Clusters compare a unit with its neighbours. Fit with a graph.")
@@ -52,9 +50,8 @@ class Clusters:
         for seen, (mean, population) in enumerate(zip(means, self.population, strict=True), 1):
             rate = mean / population
             bar = self.threshold * mean.sum(axis=1, keepdims=True) / population.sum()
-            around = self.recursion.dynamics.neighbor_mean(rate[:, self.order])[
-                :, np.argsort(self.order)
-            ]
+            around = self.recursion.dynamics.neighbor_mean(rate[:, self.order])
+            around = around[:, np.argsort(self.order)]
             length = (length + 1) * ((rate > bar) & (around > bar))
             if seen >= self.duration:
                 yield length >= self.duration

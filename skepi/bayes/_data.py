@@ -40,12 +40,9 @@ def design_grids(structure: Structure, panel: Panel, periods: Array) -> tuple[Ar
     """Return all designs' columns as (columns, periods, units), and the endemic offset."""
     scope, shape = panel.grid_cells(periods).scope(), (len(periods), len(structure.order))
     matrices = [design.evaluate(scope) for design in structure.designs]
-    columns = np.concatenate([m.shared for m in matrices]).reshape(-1, *shape)[
-        :, :, structure.order
-    ]
-    return np.ascontiguousarray(columns), np.ascontiguousarray(
-        matrices[0].offset.reshape(shape)[:, structure.order]
-    )
+    columns = np.concatenate([m.shared for m in matrices]).reshape(-1, *shape)
+    offset, order = matrices[0].offset.reshape(shape), structure.order
+    return np.ascontiguousarray(columns[:, :, order]), np.ascontiguousarray(offset[:, order])
 
 
 def phase_grid(design: Design | None, panel: Panel, periods: Array) -> Array:

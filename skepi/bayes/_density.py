@@ -35,10 +35,8 @@ def shape_terms(model: Arrays, x: Array) -> float:
     """Return the rest of the log-likelihood up to a constant, plus the log prior of the shape."""
     log_shape = x[model.shape_at]
     shape = math.exp(log_shape)
-    total, base = (
-        model.scalar_priors[0, 0] * log_shape - model.scalar_priors[0, 1] * shape,
-        math.lgamma(shape),
-    )
+    total = model.scalar_priors[0, 0] * log_shape - model.scalar_priors[0, 1] * shape
+    base = math.lgamma(shape)
     for j, count in enumerate(model.distinct_counts):
         total += model.multiplicity[j] * (math.lgamma(count + shape) - base - count * log_shape)
     return total
@@ -68,10 +66,8 @@ def beta_parameters(model: Arrays, x: Array, t: int) -> tuple[float, float]:
     if model.regression_at < 0:
         return 1.0, 1.0
     first, width = model.regression_at, model.phase_design.shape[1]
-    predictor, size = (
-        dot(model.phase_design[t], x[first:]),
-        math.exp(x[first + width]),
-    )
+    predictor = dot(model.phase_design[t], x[first:])
+    size = math.exp(x[first + width])
     return size * expit(predictor), size * expit(-predictor)
 
 
@@ -172,12 +168,10 @@ def _add_prior_gradient(model: Arrays, e: int, x: Array, gradient: Array) -> Non
 def gradient_at(model: Arrays, x: Array, work: Work, gradient: Array) -> None:
     """Fill the gradient of the log posterior in the effects, and ``work.mean``."""
     forward(model, x, work)
-    counts, used, mean, adjoint = (
-        model.counts.ravel(),
-        model.used.ravel(),
-        work.mean.ravel(),
-        work.adjoint.ravel(),
-    )
+    counts = model.counts.ravel()
+    used = model.used.ravel()
+    mean = work.mean.ravel()
+    adjoint = work.adjoint.ravel()
     psi = 0.0 if model.shape_at < 0 else math.exp(-x[model.shape_at])
     if model.log_link:
         for c in range(len(mean)):

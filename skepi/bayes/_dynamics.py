@@ -34,18 +34,14 @@ class PosteriorDynamics(Dynamics):
         ceiling: float,
         next_phase: PhaseRule | None,
     ) -> None:
-        self.structure, self.vectors, self.chosen, self.n_paths = (
-            structure,
-            vectors,
-            chosen,
-            len(chosen),
-        )
-        self.first, self.seed, self.ceiling, self.next_phase = (
-            int(periods[0]),
-            seed,
-            ceiling,
-            next_phase,
-        )
+        self.structure = structure
+        self.vectors = vectors
+        self.chosen = chosen
+        self.n_paths = len(chosen)
+        self.first = int(periods[0])
+        self.seed = seed
+        self.ceiling = ceiling
+        self.next_phase = next_phase
         self._columns, self._offset = design_grids(structure, panel, periods)
         self._restore = np.argsort(structure.order)
         self._ahead: dict[int, dict[str, Array]] = {}
@@ -128,10 +124,8 @@ class PosteriorDynamics(Dynamics):
         first, second = self.structure.inflows
         total, weight = (first @ values.T).T, first.sum(axis=1)
         if self.structure.second_order:
-            total, weight = (
-                total + self._second * (second @ values.T).T,
-                weight + self._second * second.sum(axis=1),
-            )
+            total = total + self._second * (second @ values.T).T
+            weight = weight + self._second * second.sum(axis=1)
         return total / np.maximum(weight, 1e-300)
 
     def step(self, period: int, past: Past) -> Step:

@@ -131,13 +131,11 @@ def hamiltonian_move(
 ) -> float:
     """Move the effects in place; return the probability with which the move was accepted."""
     n = model.n_smooth
-    inverse, gain, momentum, velocity, gradient = (
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-    )
+    inverse = np.empty(n)
+    gain = np.empty(n)
+    momentum = np.empty(n)
+    velocity = np.empty(n)
+    gradient = np.empty(n)
     _factor_mass(model, x, information, inverse, gain)
     _draw_momentum(model, inverse, gain, rng, momentum)
     _velocity(model, inverse, gain, momentum, velocity)

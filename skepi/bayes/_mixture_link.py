@@ -120,10 +120,8 @@ class MixtureLinkAR(BayesianEstimator):
     def _compose(
         self, designs: dict[str, Design], spatial: int | None, priors: dict[str, Pair]
     ) -> tuple[list[Term], list[Effect]]:
-        terms, effects = (
-            [Term("end", 0)],
-            coefficient_effects(designs["endemic"], "end", priors["coefficient"]),
-        )
+        terms = [Term("end", 0)]
+        effects = coefficient_effects(designs["endemic"], "end", priors["coefficient"])
         if spatial is not None:
             effects.append(Effect("end.space", spatial, ("end",), precision=priors["precision"]))
         effects.append(Effect("trend", a.TREND, ("end",), (0.0, 1.0), priors["precision"]))

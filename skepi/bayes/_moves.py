@@ -47,9 +47,8 @@ def _draw_scale(model: Arrays, e: int, x: Array, rng: np.random.Generator) -> No
     """Draw a scale given its effect."""
     effect, prior = model.effects[e], model.priors[e]
     squares, freedom = roughness(model, effect, x)
-    first = x[
-        effect[a.START] : effect[a.START] + model.counts.shape[1] * (effect[a.KIND] == a.TREND)
-    ]
+    n_first = model.counts.shape[1] * (effect[a.KIND] == a.TREND)
+    first = x[effect[a.START] : effect[a.START] + n_first]
     if prior[a.VARIANCE] == 0:
         squares, freedom = squares + dot(first, first), freedom + len(first)
     old = math.exp(2 * x[effect[a.SCALE]])
@@ -202,10 +201,8 @@ def run(
     set_drivers(model, x, work)
     for _ in range(n_iterations):
         if moves & HAMILTONIAN:
-            size, n_steps = (
-                steps[0] * rng.uniform(0.5, 1.3),
-                1 + int(n_leapfrogs * rng.uniform(0.5, 1.5)),
-            )
+            size = steps[0] * rng.uniform(0.5, 1.3)
+            n_steps = 1 + int(n_leapfrogs * rng.uniform(0.5, 1.5))
             accepted = hamiltonian_move(model, x, work, information, size, n_steps, rng)
             steps[0] = min(steps[0] * math.exp(rate * (accepted - 0.72)), 1.0)
         for e in range(len(model.effects)):

@@ -28,9 +28,8 @@ def autoregressive(fitted: Array, latest: Array, period: int, rng: np.random.Gen
         return rng.logistic(size=latest.shape)
     centre = fitted.mean(axis=1, keepdims=True)
     before, after = fitted[:, :-1] - centre, fitted[:, 1:] - centre
-    persistence = np.clip((before * after).sum(axis=1) / ((before**2).sum(axis=1) + 1e-12), 0, 1)[
-        :, None
-    ]
+    slope = (before * after).sum(axis=1) / ((before**2).sum(axis=1) + 1e-12)
+    persistence = slope.clip(0, 1)[:, None]
     residual = _pick(after - persistence * before, rng) * rng.choice([-1, 1], latest.shape)
     return centre + persistence * (latest - centre) + residual
 

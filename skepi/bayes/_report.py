@@ -122,10 +122,8 @@ def to_arviz(scalars: pd.DataFrame, effects: dict[str, Field]) -> Any:
     dims: dict[str, list[str]] = {}
     for name, field in effects.items():
         draws, axes = field()
-        posterior[name], dims[name] = (
-            draws.reshape(*shape, *draws.shape[1:]),
-            [str(axis.name) for axis in axes],
-        )
+        posterior[name] = draws.reshape(*shape, *draws.shape[1:])
+        dims[name] = [str(axis.name) for axis in axes]
         coords |= {str(axis.name): axis.to_numpy() for axis in axes}
     groups: Any = {"posterior": posterior, "sample_stats": statistics}
     if arviz.__version__.startswith("0."):

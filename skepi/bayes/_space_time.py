@@ -177,11 +177,9 @@ class SpaceTimeARCount(BayesianEstimator):
     def _slope_effects(
         self, name: str, spatial: int | None, priors: dict[str, Pair]
     ) -> list[Effect]:
-        level, precision, intercept = (
-            priors["slope"],
-            priors["slope_precision"],
-            name + ".Intercept",
-        )
+        level = priors["slope"]
+        precision = priors["slope_precision"]
+        intercept = name + ".Intercept"
         effects = [Effect(intercept, a.FIXED, (name,), level)]
         if self.varying in ("spacetime", "time"):
             effects = [

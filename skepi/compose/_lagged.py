@@ -267,11 +267,9 @@ class LaggedCountRegressor(DirectEstimator):
         return self._lagged.series(counts, exposure)
 
     def _forecast(self, panel: Panel, targets: Targets) -> CountDistribution:
-        exposure, counts, longest = (
-            self._exposure(panel),
-            carry_forward(panel.counts),
-            len(self.estimators_),
-        )
+        exposure = self._exposure(panel)
+        counts = carry_forward(panel.counts)
+        longest = len(self.estimators_)
         centre, last = np.full((2, len(targets.row)), self._typical)
         steps = np.where(targets.origin < 0, longest, targets.steps)
         # Cells within reach of a model form the group -1; the others are grouped by origin.
@@ -288,10 +286,8 @@ class LaggedCountRegressor(DirectEstimator):
                 panel, series, Targets(row, targets.unit[chosen], row - reach)
             )
         exposure = exposure[targets.row, targets.unit]
-        signs, knots = (
-            self._signs(centre, last, exposure),
-            np.empty((len(centre), len(LOGITS))),
-        )
+        signs = self._signs(centre, last, exposure)
+        knots = np.empty((len(centre), len(LOGITS)))
         for horizon, spread in self._spreads.items():
             chosen = np.minimum(steps, longest) == horizon
             scale = spread.scale(signs[chosen])

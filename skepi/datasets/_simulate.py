@@ -99,10 +99,8 @@ def make_panel(
 
 def _lattice(n_units: int) -> sparse.csr_array:
     width, unit = int(np.ceil(np.sqrt(n_units))), np.arange(n_units)
-    across, down = (
-        unit[(unit % width < width - 1) & (unit < n_units - 1)],
-        unit[: max(n_units - width, 0)],
-    )
+    across = unit[(unit % width < width - 1) & (unit < n_units - 1)]
+    down = unit[: max(n_units - width, 0)]
     ends = (np.concatenate([across, down]), np.concatenate([across + 1, down + width]))
     links = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(n_units, n_units))
     return sparse.csr_array(links + links.T)

@@ -100,11 +100,9 @@ class Likelihood:
         units: slice,
         positive: Array,
     ) -> None:
-        counts, gradient, information = (
-            self.counts[units],
-            result.gradient[units],
-            result.information[units],
-        )
+        counts = self.counts[units]
+        gradient = result.gradient[units]
+        information = result.information[units]
         own = [drivers[component.name].of(units) for component in self.components]
         rates = [component.rate(coefficients, units) for component in self.components]
         # The mean's derivative in a slot is the slot's column times one of these parts.

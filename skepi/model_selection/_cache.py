@@ -26,10 +26,8 @@ class RefitCache:
 
         self.folder, self.plan = Path(folder), plan
         self.folder.mkdir(parents=True, exist_ok=True)
-        frame, counts = (
-            plan.rows.frame,
-            np.reshape(np.asarray(plan.rows.counts), (len(plan.rows.frame), -1)),
-        )
+        frame = plan.rows.frame
+        counts = np.reshape(np.asarray(plan.rows.counts), (len(plan.rows.frame), -1))
         self._rows = np.column_stack(
             [
                 pd.util.hash_pandas_object(table, categorize=False).to_numpy()

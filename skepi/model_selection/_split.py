@@ -80,10 +80,8 @@ class PanelTimeSeriesSplit(BaseCrossValidator):
         ------
         train, test : ndarray
         """
-        n_splits, size = (
-            check_integer("n_splits", self.n_splits),
-            check_integer("test_size", self.test_size),
-        )
+        n_splits = check_integer("n_splits", self.n_splits)
+        size = check_integer("test_size", self.test_size)
         gap = check_integer("gap", self.gap, 0)
         calendar, period = read_periods(X, self.time)
         n_periods = int(period.max()) + 1

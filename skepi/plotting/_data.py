@@ -179,10 +179,8 @@ class EventsDisplay(Display):
     def _draw(self, ax: Any, data: pd.DataFrame, first: bool) -> None:
         kinds = sorted(data["type"].dropna().unique())
         if first:
-            x, colours = (
-                time_axis(ax, data.index),
-                [line_style(k)["color"] for k in range(len(kinds))],
-            )
+            x = time_axis(ax, data.index)
+            colours = [line_style(k)["color"] for k in range(len(kinds))]
             ax.hist(
                 [x[data["type"] == kind] for kind in kinds],
                 self._details["bins"],

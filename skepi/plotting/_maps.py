@@ -128,10 +128,8 @@ class MapDisplay(Display):
             sizes = rows.per_cell(
                 read_numbers(get_column(rows.frame, population, "population"), "The population")
             )
-            cases, label = (
-                1e5 * cases / pd.Series(sizes).groupby(rows.unit).mean(),
-                "cases per 100,000",
-            )
+            cases = 1e5 * cases / pd.Series(sizes).groupby(rows.unit).mean()
+            label = "cases per 100,000"
         return cls(
             cases.set_axis(layout.unit_index()), polygons=polygons, label=label, scale="root"
         ).plot(ax)

@@ -138,6 +138,5 @@ def observed_cells(observed: Observed, given: Events) -> tuple[Cells, Array]:
     within = events[(events.time > grid.edges[0]) & (events.time <= grid.edges[-1])]
     counts = np.bincount(grid.cell(within.time, within.tile), minlength=grid.area.size)
     block, tile = blocks.repeat(len(grid.tiles)), np.tile(np.arange(len(grid.tiles)), len(blocks))
-    return Cells(grid.edges[block], grid.edges[block + 1], tile), counts.reshape(grid.area.shape)[
-        blocks
-    ].ravel()
+    cells = Cells(grid.edges[block], grid.edges[block + 1], tile)
+    return cells, counts.reshape(grid.area.shape)[blocks].ravel()

@@ -112,9 +112,8 @@ class Diagnostics:
         matrix = fit.covariance * np.outer(slopes, slopes) + np.diag(
             np.where(fit.collinear, np.inf, 0)
         )
-        return pd.DataFrame(matrix, model.names, model.names).loc[
-            self.coef_.index, self.coef_.index
-        ]
+        shown = self.coef_.index
+        return pd.DataFrame(matrix, model.names, model.names).loc[shown, shown]
 
     def profile_intervals(self, names: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Return profile-likelihood intervals on the scale of ``coef_``.

@@ -196,11 +196,9 @@ class TwinstimPointProcess(Diagnostics, Stored, BaseEstimator):
         self.spatial_kernel_, self.temporal_kernel_ = (
             d.fitted(fit.theta) for d in (model.spatial, model.temporal)
         )
-        self.log_likelihood_, self.converged_, self.n_iter_ = (
-            fit.log_likelihood,
-            fit.converged,
-            fit.n_iter,
-        )
+        self.log_likelihood_ = fit.log_likelihood
+        self.converged_ = fit.converged
+        self.n_iter_ = fit.n_iter
         self.aic_ = float(2 * fit.free.sum() - 2 * fit.log_likelihood)
         self.bic_ = float(np.log(self.n_obs_) * fit.free.sum() - 2 * fit.log_likelihood)
         warn_collinear(names[fit.collinear].tolist())
@@ -345,12 +343,10 @@ class TwinstimPointProcess(Diagnostics, Stored, BaseEstimator):
         """
         if hasattr(self, "coef_"):
             observed = self._observed
-            process, pool, past, index = (
-                observed.process,
-                observed.events,
-                observed.events,
-                observed.index,
-            )
+            process = observed.process
+            pool = observed.events
+            past = observed.events
+            index = observed.index
             span = (
                 observed.window
                 if window is None

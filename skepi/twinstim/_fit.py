@@ -45,11 +45,9 @@ class Objective:
 
     def _shift(self, theta: Array) -> tuple[float, Array, Array]:
         """Return the mean log integral, with its gradient and Hessian."""
-        model, gradient, hessian = (
-            self.likelihood.model,
-            np.zeros(len(theta)),
-            np.zeros(self.metric.shape),
-        )
+        model = self.likelihood.model
+        gradient = np.zeros(len(theta))
+        hessian = np.zeros(self.metric.shape)
         value = 0.0
         with np.errstate(all="ignore"):
             integrals = self.likelihood.integrals(theta)

@@ -19,10 +19,8 @@ from skepi.twinstim._observed import Observed
 
 def profile_interval(likelihood: Likelihood, fit: Fit, position: int, level: float) -> list[float]:
     """Return the ends on the working scale; infinite where the profile never falls far enough."""
-    target, others = (
-        special.ndtri((1 + level) / 2),
-        fit.free & (np.arange(len(fit.free)) != position),
-    )
+    target = special.ndtri((1 + level) / 2)
+    others = fit.free & (np.arange(len(fit.free)) != position)
     estimate, error = fit.theta[position], min(np.sqrt(fit.covariance[position, position]), 3)
     solved = {estimate: fit.theta}
 

@@ -106,15 +106,11 @@ class Likelihood:
         self, result: Evaluation, theta: Array, rate: Array, infectivity: Array, pairs: Pairs
     ) -> None:
         """Add the log intensities of one block of targets."""
-        model, cell, kind = (
-            self.model,
-            self.cell_of_target[pairs.targets],
-            self.sources.kind[pairs.source],
-        )
-        space, time = (
-            model.spatial.at(theta, pairs.distance, kind),
-            model.temporal.at(theta, pairs.lag, kind),
-        )
+        model = self.model
+        cell = self.cell_of_target[pairs.targets]
+        kind = self.sources.kind[pairs.source]
+        space = model.spatial.at(theta, pairs.distance, kind)
+        time = model.temporal.at(theta, pairs.lag, kind)
         pressure = pairs.weight * np.exp(infectivity[pairs.source] + space.log + time.log)
         intensity = rate[cell] + pairs.total(pressure)
         endemic_share, share = rate[cell] / intensity, pressure / intensity[pairs.target]

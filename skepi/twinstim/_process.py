@@ -110,11 +110,9 @@ class Process:
     def ground_intensity(self, times: Array, sources: Events) -> tuple[Array, Array]:
         """Return the endemic and epidemic intensity at sorted times, over all space and types."""
         blocks, position = np.unique(self.model.study.grid.block(times), return_inverse=True)
-        strength, sources, epidemic = (
-            self.strength(sources),
-            self.model.as_sources(sources),
-            np.zeros(len(times)),
-        )
+        strength = self.strength(sources)
+        sources = self.model.as_sources(sources)
+        epidemic = np.zeros(len(times))
         for pairs in self._active(times, sources):
             decay = self.model.temporal.relative(self.theta, pairs.lag, sources.kind[pairs.source])
             epidemic[pairs.targets] = pairs.total(strength[pairs.source] * decay)

@@ -78,11 +78,9 @@ class Table:
     def __init__(self, kernel: Kernel, values: Array, top: float, dimension: int) -> None:
         ends = _panel_ends(kernel, values, np.array([top]), growth=1.002)
         panels = _panel_sums(kernel, values, ends, dimension)
-        self._dimension, self._volume, self._sums = (
-            dimension,
-            ends**dimension,
-            np.append(0, panels.cumsum()),
-        )
+        self._dimension = dimension
+        self._volume = ends**dimension
+        self._sums = np.append(0, panels.cumsum())
 
     def __call__(self, radii: Array) -> Array:
         """Return the integral up to each radius."""

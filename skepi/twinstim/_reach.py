@@ -116,10 +116,8 @@ class _Boundary:
     def _cut(self, events: slice, event: Array, edge: Array, radius: Any) -> _Chords:
         east, north = self.start[edge, 0] - self.x[event], self.start[edge, 1] - self.y[event]
         along_east, along_north = self.direction[edge, 0], self.direction[edge, 1]
-        height, low = (
-            east * along_north - north * along_east,
-            east * along_east + north * along_north,
-        )
+        height = east * along_north - north * along_east
+        low = east * along_east + north * along_north
         half = np.sqrt(np.maximum(radius**2 - height**2, 0))
         low, high = np.maximum(low, -half), np.minimum(low + self.length[edge], half)
         # An edge in line with the event encloses nothing.
@@ -188,10 +186,8 @@ def _spread_over_nodes(chords: _Chords, smallest: float, n_nodes: int) -> sparse
         else (np.arange(n_events), chords.event)
     )
     cell += np.tile(row[owner] * width - first, len(_NODES))
-    moment, weights = (
-        (height * half * _WEIGHTS[:, None]).ravel(),
-        np.zeros(len(present) * width + 3),
-    )
+    moment = (height * half * _WEIGHTS[:, None]).ravel()
+    weights = np.zeros(len(present) * width + 3)
     for coefficients in _LAGRANGE:
         sums = np.bincount(cell, moment, len(present) * width)
         weights += np.convolve(sums, coefficients) if len(sums) else 0

@@ -182,10 +182,8 @@ def select_events(
 
 
 def _warn_about_the_end(study: Study, events: Events, span: Window) -> None:
-    label, inside = (
-        study.clock.label,
-        np.sort(events.time[(events.time > span[0]) & (events.time <= span[1])]),
-    )
+    label = study.clock.label
+    inside = np.sort(events.time[(events.time > span[0]) & (events.time <= span[1])])
     if (events.time > span[1]).any():
         _warn(
             f"{(events.time > span[1]).sum()} event(s) lie after the window's end, "

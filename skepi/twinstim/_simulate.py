@@ -97,10 +97,8 @@ class Simulator:
         )
         radius = self._space(rng.random(len(parent)) * disc[parent], kind, inverse=True)
         angle = rng.uniform(0, 2 * np.pi, len(parent))
-        x, y = (
-            sources.x[parent] + radius * np.cos(angle),
-            sources.y[parent] + radius * np.sin(angle),
-        )
+        x = sources.x[parent] + radius * np.cos(angle)
+        y = sources.y[parent] + radius * np.sin(angle)
         inside = polygons.covers(self.study.region, x, y)
         parent, x, y = parent[inside], x[inside], y[inside]
         time = np.clip(

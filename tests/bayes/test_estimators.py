@@ -167,10 +167,8 @@ def test_recovers_a_changing_growth_rate():
 def test_clusters_find_a_hot_corner():
     data = make_panel(25, 12, random_state=0)
     hot = data.X["unit"].isin(["u00", "u01", "u05", "u06"])
-    table, y = (
-        data.X.assign(population=1.0),
-        np.random.default_rng(0).poisson(np.where(hot, 2000, 200)),
-    )
+    table = data.X.assign(population=1.0)
+    y = np.random.default_rng(0).poisson(np.where(hot, 2000, 200))
     model = SpaceTimeARCount(graph=data.graph, **QUICK).fit(table[:-25], y[:-25])
     chance = model.cluster_probability(table[-100:], "population", duration=3).unstack()
     assert chance.index.tolist() == [8, 9]

@@ -77,10 +77,8 @@ def prior_draws(structure, model, rng):
         elif effect.kind == a.PHASE:
             p = q = np.ones(noise.shape)
             if structure.phase_design:
-                beta, size = (
-                    rng.normal(0, structure.priors["coefficient"][1] ** 0.5, (n, 2)),
-                    rng.gamma(shape, 1 / rate, (n, 1)),
-                )
+                beta = rng.normal(0, structure.priors["coefficient"][1] ** 0.5, (n, 2))
+                size = rng.gamma(shape, 1 / rate, (n, 1))
                 x[:, structure.regression_at :] = np.hstack([beta, np.log(size)])
                 p, q = (
                     size * special.expit(sign * beta @ model.phase_design.T) for sign in (1, -1)
@@ -188,11 +186,9 @@ def test_the_check_sees_a_wrong_prior(monkeypatch):
 def test_small_steps_conserve_energy(name):
     """Only the exact gradient makes the energy error vanish with the step size."""
     structure, template, prior, counts = joint_draws(name)
-    model, x, rng = (
-        with_counts(structure, template, np.ascontiguousarray(counts[0])),
-        prior[0].copy(),
-        np.random.default_rng(0),
-    )
+    model = with_counts(structure, template, np.ascontiguousarray(counts[0]))
+    x = prior[0].copy()
+    rng = np.random.default_rng(0)
     tuning = _moves.Tuning(
         np.ones(structure.n_smooth), np.zeros(structure.n_smooth), np.full(structure.size, 1e-3)
     )

@@ -196,10 +196,8 @@ def test_simulation_has_the_fitted_mean_and_variance(eventful):
         cov += np.diag(mean + psi * (mean**2 + cov.diagonal()))
         assert_allclose(paths[:, step].mean(axis=0), mean, rtol=0.015)
         assert_allclose(paths[:, step].var(axis=0), cov.diagonal(), rtol=0.07)
-    fitted, replicates = (
-        model.predict_distribution(X[500:600]),
-        model.simulate(X[500:600], 60_000, 0),
-    )
+    fitted = model.predict_distribution(X[500:600])
+    replicates = model.simulate(X[500:600], 60_000, 0)
     assert_allclose(replicates.mean(axis=0), fitted.mean(), rtol=0.02)
     assert_allclose(replicates.var(axis=0), fitted.var(), rtol=0.07)
 

@@ -18,11 +18,9 @@ RULES = ["logs", "rps", "dss", "ses"]
 def fit(case):
     if case["data"] == "flu_meningococcus":
         table = pd.read_csv(DATA / "flu_meningococcus/counts.csv")
-        X, y, graph = (
-            table[["time", "unit"]],
-            table["count"],
-            pd.read_csv(DATA / "flu_meningococcus/edges.csv"),
-        )
+        X = table[["time", "unit"]]
+        y = table["count"]
+        graph = pd.read_csv(DATA / "flu_meningococcus/edges.csv")
     else:
         data = getattr(datasets, "load_" + case["data"])()
         X, y, graph = data.X, data.y, data.graph

@@ -23,10 +23,8 @@ from skepi.metrics._calibration import score_moments
 )
 def test_score_moments_match_the_plain_sum(rule, distribution):
     k = np.arange(distribution.ppf(1 - 1e-13)[0] + 5)
-    mass, score = (
-        distribution.pmf(k),
-        getattr(metrics, rule)(k, distribution[np.zeros(len(k), int)]),
-    )
+    mass = distribution.pmf(k)
+    score = getattr(metrics, rule)(k, distribution[np.zeros(len(k), int)])
     expected = [mass @ score, mass @ (score - mass @ score) ** 2]
     assert_allclose(np.ravel(score_moments(distribution, rule)), expected, rtol=1e-3)
 

@@ -35,10 +35,8 @@ def test_equals_a_plain_loop_of_cold_fits(panel, refit, window):
     assert len(frame) == 7 * 6 * 2 and (frame["status"] == "ok").all()
     for (time, origin), rows in frame.groupby(["time", "origin"]):
         end = 49 if refit is False else origin - (origin - 49) % refit
-        train, later = (
-            X["time"].between(end - (window or 99) + 1, end),
-            X["time"].between(end + 1, time),
-        )
+        train = X["time"].between(end - (window or 99) + 1, end)
+        later = X["time"].between(end + 1, time)
         model = clone(MODEL).fit(X[train], y[train])
         expected = model.predict_distribution(X[later], y[later].where(X["time"] <= origin))
         assert_allclose(rows["mean"], expected.mean()[-6:], rtol=1e-6)

@@ -144,10 +144,8 @@ def test_polars_and_arrow():
 def test_units_that_start_late_or_stop_early():
     kept = ~((X["unit"] == "u0") & (X["time"] < 9)) & ~((X["unit"] == "u2") & (X["time"] > 30))
     with pytest.warns(DataWarning, match="complete_panel"):
-        ragged, masked = (
-            HHH4Regressor(FORMULA).fit(X[kept], Y[kept]),
-            HHH4Regressor(FORMULA).fit(X, Y.where(kept)),
-        )
+        ragged = HHH4Regressor(FORMULA).fit(X[kept], Y[kept])
+        masked = HHH4Regressor(FORMULA).fit(X, Y.where(kept))
     assert_allclose(ragged.coef_, masked.coef_)
     pd.testing.assert_frame_equal(ragged.forecast(2), masked.forecast(2))
 

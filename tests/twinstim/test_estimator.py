@@ -90,11 +90,9 @@ def test_counts_have_the_moments_of_simulated_paths(events):
 @settings(max_examples=4)
 def test_counts_never_see_events_after_their_origin(simulated, horizon, seed):
     train, test = (simulated[simulated["time"].between(*span)] for span in ((0, 300), (300, 400)))
-    model, cells, origin = (
-        make_model(window=(0, 300)).fit(train),
-        make_grid().query("start == 360"),
-        380 - 20 * horizon,
-    )
+    model = make_model(window=(0, 300)).fit(train)
+    cells = make_grid().query("start == 360")
+    origin = 380 - 20 * horizon
     other = pd.concat(
         [
             test[test["time"] <= origin],

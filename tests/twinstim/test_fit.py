@@ -47,14 +47,10 @@ def test_likelihood_by_its_definition(events):
     rain = grid.set_index(["start", "tile"])["rain"][
         list(zip(t // 20 * 20, X["tile"], strict=True))
     ].to_numpy()
-    eta, q = (
-        np.exp(b[3] + b[4] * X["age"].to_numpy() + b[5] * rain),
-        TYPED["transmission"].to_numpy(),
-    )
-    lag, apart = (
-        t[:, None] - t,
-        np.hypot(*(X[c].to_numpy()[:, None] - X[c].to_numpy() for c in "xy")),
-    )
+    eta = np.exp(b[3] + b[4] * X["age"].to_numpy() + b[5] * rain)
+    q = TYPED["transmission"].to_numpy()
+    lag = t[:, None] - t
+    apart = np.hypot(*(X[c].to_numpy()[:, None] - X[c].to_numpy() for c in "xy"))
     linked = (lag > 0) & (lag <= X["tau"].to_numpy()) & (apart <= X["delta"].to_numpy())
     pressure = linked * q[is_b * 1][:, is_b * 1].T * eta * np.exp(-np.abs(lag) / sigma)
     intensity = np.exp(b[0] + b[1] * rain + b[2] * is_b) + pressure.sum(axis=1)

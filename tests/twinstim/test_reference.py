@@ -71,10 +71,8 @@ def test_likelihood_where_rs_default_tolerance_stopped(name):
 
 def test_the_endemic_model_is_a_poisson_regression():
     X, y = events_to_panel(EVENTS, IMD.grid)
-    angle, exposure = (
-        2 * np.pi * X["start"] / 365,
-        2 * X["area"] * (X["stop"] - X["start"]) * X["popdensity"],
-    )
+    angle = 2 * np.pi * X["start"] / 365
+    exposure = 2 * X["area"] * (X["stop"] - X["start"]) * X["popdensity"]
     design = np.column_stack([X["start"] / 365 - 3.5, np.sin(angle), np.cos(angle)])
     glm = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-12).fit(
         design, 1e9 * y / exposure, exposure
