@@ -1,7 +1,9 @@
 """Reaching a skepi estimator through Pipelines and searches, which forward no custom method."""
 
+from collections.abc import Iterable
 from typing import Any
 
+from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
@@ -11,11 +13,11 @@ from skepi.distributions import CountDistribution
 
 
 def unwrap(estimator: Any, X: Any) -> tuple[Any, Any]:
-    """Return the innermost fitted estimator, and ``X`` as it would receive it."""
+    """Return the innermost fitted estimator, and ``X``, if any, as it would receive it."""
     while True:
         if isinstance(estimator, Pipeline):
             for _, step in estimator.steps[:-1]:
-                X = X if step in (None, "passthrough") else step.transform(X)
+                X = X if X is None or step in (None, "passthrough") else step.transform(X)
             estimator = estimator.steps[-1][1]
         elif _is_search(estimator):
             check_is_fitted(estimator, "best_estimator_", msg="Fit %(name)s with refit first.")
@@ -24,6 +26,43 @@ def unwrap(estimator: Any, X: Any) -> tuple[Any, Any]:
             estimator = estimator.estimator
         else:
             return estimator, X
+
+
+def fitted_core(estimator: Any) -> Any:
+    """Return the innermost estimator, which must be fitted."""
+    core = unwrap(estimator, None)[0]
+    check_is_fitted(core)
+    return core
+
+
+def with_columns(estimator: Any, columns: dict[str, Any]) -> Any:
+    """Return a clone that has these ``time`` and ``unit`` columns where it names none itself.
+
+    A Pipeline is left alone, since its steps may rename the columns.
+    """
+    estimator = clone(estimator)
+    core = _past_searches(estimator)
+    own = core.get_params(deep=False)
+    core.set_params(**{key: name for key, name in columns.items() if own.get(key, 0) is None})
+    return estimator
+
+
+def columns_of(estimator: Any) -> dict[str, Any]:
+    """Return the ``time`` and ``unit`` columns that the innermost estimator names."""
+    core = innermost(estimator)
+    if isinstance(core, CountEstimator):
+        return core._key_columns()
+    return {key: getattr(core, key, None) for key in ("time", "unit")}
+
+
+def first_columns(given: dict[str, Any], estimators: Iterable[Any]) -> dict[str, Any]:
+    """Fill in ``time`` and ``unit`` from the first estimator outside a Pipeline that names it."""
+    cores = map(_past_searches, estimators)
+    found = [given, *(columns_of(core) for core in cores if not isinstance(core, Pipeline))]
+    return {
+        key: next((names[key] for names in found if names.get(key) is not None), None)
+        for key in ("time", "unit")
+    }
 
 
 def innermost(estimator: Any) -> Any:
@@ -47,6 +86,10 @@ def fit_after(estimator: Any, earlier: Any, X: Any, y: Any) -> Any:
         return estimator._fit_after(earlier, X, y)
     estimator.fit(X, y)
     return estimator
+
+
+def _past_searches(estimator: Any) -> Any:
+    return _past_searches(estimator.estimator) if _is_search(estimator) else estimator
 
 
 def _is_search(estimator: Any) -> bool:

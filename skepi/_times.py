@@ -131,6 +131,16 @@ def _parse_numbers(numbers: Any, packing: str | None) -> tuple[pd.Index, str]:
     return pd.DatetimeIndex(_convert_each(unpack, numbers.tolist())), packing
 
 
+def are_packed_dates(numbers: Any) -> bool:
+    """Say whether numbers, unless too few to tell, are spelled like 20210314 or 202053."""
+    if len(numbers) < 5 or (numbers % 1).any() or np.abs(numbers).max() > 1e9:
+        return False
+    try:
+        return _find_packing(numbers.astype(np.int64)) != "plain"
+    except UnreadableTime:
+        return True
+
+
 def _find_packing(numbers: Any) -> str:
     """Recognise YYYYWW, YYYYMM and YYYYMMDD, which as plain integers would have false gaps."""
     last = numbers % 100

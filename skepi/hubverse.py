@@ -2,6 +2,8 @@
 
 As in FluSight, the reference date is the first period after the data, and has horizon 0. For a hub
 whose reference date is the last period of the data, pass ``first_horizon=1``.
+
+Dates are the data's own, so label each week by its last day, or use pandas periods.
 """
 
 from collections.abc import Hashable
@@ -33,6 +35,14 @@ LEVELS = HUB_LEVELS
 _LEVEL_IDS = [f"{level:g}" for level in LEVELS]
 
 
+def _hub_times(calendar: Calendar, periods: Array) -> pd.Index:
+    """Return times as hubs write them: a pandas period by its last day, and days without a zone."""
+    times = calendar.labels(periods)
+    if calendar.tick == "period":
+        return times.to_timestamp(how="end").normalize()
+    return times.tz_localize(None) if calendar.tick in ("day", "month") else times
+
+
 def _hub_table(
     calendar: Calendar,
     cells: tuple[Array, Array, Any],
@@ -46,10 +56,10 @@ def _hub_table(
     horizon = steps - 1 + check_integer("first_horizon", first_horizon, -100)
     return pd.DataFrame(
         {
-            "reference_date": calendar.labels(period - horizon),
+            "reference_date": _hub_times(calendar, period - horizon),
             "target": target,
             "horizon": horizon,
-            "target_end_date": calendar.labels(period),
+            "target_end_date": _hub_times(calendar, period),
             "location": location.astype(str),
             "output_type": "sample" if ids else "quantile",
             "output_type_id": np.tile(ids or _LEVEL_IDS, len(values)),
@@ -73,7 +83,7 @@ def export_forecast(
 
     Parameters
     ----------
-    estimator : fitted count estimator or search
+    estimator : fitted count estimator, Pipeline or search
         The forecaster.
     horizon : int
         The number of periods.
@@ -96,8 +106,6 @@ def export_forecast(
         Ready for ``to_csv(index=False)``. Locations and ids are text.
     """
     check_choice("output_type", output_type, ("quantile", "sample"))
-    if X_future is None and hasattr(estimator, "steps"):
-        raise ValueError("A Pipeline needs the rows to forecast. Pass them as X_future.")
     estimator, X_future = unwrap(estimator, X_future)
     rows, layout = estimator._future_rows(horizon, X_future), estimator._panel.layout
     if output_type == "quantile":
@@ -167,14 +175,9 @@ def score_quantiles(
         (1 is one period ahead), ``y_true``, ``wis``, ``coverage_50`` and ``coverage_95``. They are
         NaN where the count or the interval is missing.
     """
-    frame = as_frame(table, "table")
-    frame = frame[get_column(frame, "output_type", "A hub table") == "quantile"]
-    if not len(frame):
-        raise ValueError(
-            "The table has no rows with output_type 'quantile'. Only those are scored."
-        )
+    frame, level_of_row = _quantile_rows(table)
     layout, rows = read_training_rows(X, y, time, unit)
-    quantiles = _quantiles_by_forecast(frame, layout, first_horizon)
+    quantiles = _quantiles_by_forecast(frame, level_of_row, layout, first_horizon)
     keys, levels = quantiles.index.to_frame(index=False), quantiles.columns.to_numpy(dtype=float)
     observed = pd.Series(rows.counts, pd.MultiIndex.from_arrays([rows.period, rows.unit]))
     counts = observed.reindex(pd.MultiIndex.from_frame(keys[["time", "unit"]])).to_numpy()
@@ -190,16 +193,31 @@ def score_quantiles(
     return scores
 
 
-def _quantiles_by_forecast(frame: pd.DataFrame, layout: Any, first_horizon: int) -> pd.DataFrame:
+def _column(frame: pd.DataFrame, name: str) -> pd.Series:
+    return get_column(frame, name, "A hub table")
+
+
+def _numbers(frame: pd.DataFrame, name: str) -> Array:
+    numbers = pd.to_numeric(_column(frame, name), errors="coerce")
+    return read_numbers(numbers, f"The table's {name!r}")
+
+
+def _quantile_rows(table: Any) -> tuple[pd.DataFrame, Array]:
+    """Return the rows that hold quantiles, and the level of each."""
+    frame = as_frame(table, "table")
+    frame = frame[_column(frame, "output_type") == "quantile"]
+    if not len(frame):
+        raise ValueError(
+            "The table has no rows with output_type 'quantile'. Only those are scored."
+        )
+    return frame, check_levels("output_type_id", _numbers(frame, "output_type_id")).round(10)
+
+
+def _quantiles_by_forecast(
+    frame: pd.DataFrame, levels: Array, layout: Any, first_horizon: int
+) -> pd.DataFrame:
     """Return one row per forecast and one column per level, all present and in order."""
-
-    def column(name: str) -> pd.Series:
-        return get_column(frame, name, "A hub table")
-
-    def numbers(name: str) -> Array:
-        return read_numbers(pd.to_numeric(column(name), errors="coerce"), f"The table's {name!r}")
-
-    codes, locations = factorize(column("location"), "The table's 'location'")
+    codes, locations = factorize(_column(frame, "location"), "The table's 'location'")
     wanted, known = (as_labels([str(label) for label in ids]) for ids in (locations, layout.units))
     units = match_labels(
         wanted, known, "These locations are not in the data", "Filter them out of the table."
@@ -207,10 +225,13 @@ def _quantiles_by_forecast(frame: pd.DataFrame, layout: Any, first_horizon: int)
     keys = {
         name: frame[name].to_numpy() for name in ("model_id", "target") if name in frame.columns
     }
-    keys |= {"time": layout.calendar.periods(column("target_end_date")), "unit": units[codes]}
-    keys["horizon"] = numbers("horizon").astype(int) + 1 - first_horizon
-    keys["level"] = check_levels("output_type_id", numbers("output_type_id")).round(10)
-    values = pd.Series(numbers("value"), pd.MultiIndex.from_frame(pd.DataFrame(keys)))
+    keys |= {
+        "time": layout.calendar.periods(_column(frame, "target_end_date")),
+        "unit": units[codes],
+    }
+    keys["horizon"] = _numbers(frame, "horizon").astype(int) + 1 - first_horizon
+    keys["level"] = levels
+    values = pd.Series(_numbers(frame, "value"), pd.MultiIndex.from_frame(pd.DataFrame(keys)))
     if values.index.has_duplicates:
         raise ValueError(
             "The table repeats a quantile in "

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.pipeline import Pipeline
 
 from skepi import HHH4Regressor, MixtureLinkAR, SpaceTimeARCount, TwinstimPointProcess
 from skepi import plotting as p
@@ -136,6 +137,11 @@ def test_drawn_values():
     assert np.log(season.max()) == pytest.approx(
         np.hypot(*hhh4().coef_.filter(like="ar.season")), rel=1e-3
     )
+
+
+def test_displays_see_through_a_pipeline():
+    pipeline = Pipeline([("nothing", "passthrough"), ("model", hhh4())])
+    assert p.SeasonDisplay.from_estimator(pipeline).data.equals(FIGURES["season"]().data)
 
 
 def test_animations(tmp_path):

@@ -57,6 +57,32 @@ def test_coarser_periods_and_units(panel):
         aggregate_panel(panel.X, panel.y, units=GROUPS)
 
 
+def test_merged_covariates_are_never_guessed_or_partial():
+    X = pd.DataFrame({"time": np.repeat(range(4), 2), "unit": ["a", "b"] * 4, "size": 10})
+    y, both = np.ones(8), {"a": "all", "b": "all"}
+    with pytest.raises(ValueError, match="'size' describes the units"):
+        aggregate_panel(X, y, units=both)
+    with pytest.raises(ValueError, match="use agg_over_time"):
+        aggregate_panel(X, y, periods=2, agg={"size": "sum"})
+    X = X.assign(heat=X["time"], tests=[1, 2, 3, 4, 5, 6, 7, np.nan])
+    merged, _ = aggregate_panel(
+        X,
+        y,
+        periods=2,
+        units=both,
+        agg={"size": "sum", "tests": "sum"},
+        agg_over_time={"tests": "sum"},
+    )
+    assert_array_equal(merged[["size", "heat", "tests"]], [[20, 0.5, 10], [20, 2.5, np.nan]])
+
+
+def test_a_step_that_may_be_chance_warns():
+    with pytest.warns(DataWarning, match="only 3 distinct times.*freq="):
+        complete_panel(pd.DataFrame({"time": ["2021-W01", "2021-W03", "2021-W07"]}))
+    y = complete_panel(pd.DataFrame({"time": [2, 4, 8]}), freq=1, start=1, stop=9)[1]
+    assert y.tolist() == [0, 1, 0, 1, 0, 0, 0, 1, 0]
+
+
 def test_partial_periods_and_missing_counts_give_missing_sums():
     X = pd.DataFrame({"time": pd.date_range("2021-01-15", "2021-04-30")})
     y = pd.Series(1.0, X.index).mask(X["time"] == "2021-03-03")

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from skepi._tables import factorize, is_numeric, read_numbers, row_label
-from skepi._times import UnreadableTime, parse_times
+from skepi._times import UnreadableTime, are_packed_dates, parse_times
 from skepi._validation import Array, show
 
 _DAY = pd.Timedelta(days=1)
+_MICROSECONDS_A_DAY = 86_400e6
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,19 @@ class Clock:
     @classmethod
     def starting_with(cls, values: pd.Series) -> "Clock":
         """Return the clock of a column; dates count from the earliest."""
-        return cls() if is_numeric(values) else cls(_as_dates(values).min())
+        if not is_numeric(values):
+            return cls(_as_dates(values).min())
+        if are_packed_dates(read_numbers(values, f"The time {show(values.name)}")):
+            raise ValueError(
+                f"{show(values.name)} has times such as {show(values.iloc[0])}, which look like "
+                "dates and would have false gaps as numbers. Convert them with "
+                "pandas.to_datetime(..., format=...), or subtract a constant if they are numbers."
+            )
+        return cls()
+
+    def are_bare_dates(self, numbers: Array) -> bool:
+        """Say whether these times are dates without a time of day."""
+        return self.origin is not None and (dates := self.labels(numbers)).equals(dates.normalize())
 
     def numbers(self, values: pd.Series) -> Array:
         """Convert a column of times."""
@@ -40,7 +53,8 @@ class Clock:
         dates = _as_dates(values)
         if (dates.tz is None) != (self.origin.tz is None):
             dates = dates.tz_localize(self.origin.tz)
-        return np.asarray((dates - self.origin) / _DAY)
+        # In whole microseconds, so that a time survives `labels` and back exactly.
+        return (dates - self.origin).round("us").as_unit("us").asi8 / _MICROSECONDS_A_DAY
 
     def number(self, value: Any, name: str) -> float:
         """Convert one time, given as the argument ``name``."""
@@ -51,13 +65,13 @@ class Clock:
         numbers = np.asarray(numbers, dtype=float)
         if self.origin is None:
             return pd.Index(numbers)
-        return self.origin + pd.to_timedelta(
-            np.round(numbers * 86_400e6).astype(np.int64), unit="us"
-        )
+        microseconds = np.round(numbers * _MICROSECONDS_A_DAY).astype(np.int64)
+        return self.origin + pd.to_timedelta(microseconds, unit="us")
 
     def label(self, number: float) -> str:
         """Name a time in a message."""
-        return f"{number:g}" if self.origin is None else show(self.labels([number])[0])
+        plain = self.origin is None or np.isinf(number)
+        return f"{number:g}" if plain else show(self.labels([number])[0])
 
 
 def as_duration(value: Any) -> Any:

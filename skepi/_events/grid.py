@@ -19,6 +19,7 @@ from skepi._tables import (
     sort_labels,
 )
 from skepi._validation import Array, show
+from skepi.exceptions import DataWarning, _warn
 
 
 @dataclass
@@ -82,6 +83,19 @@ class Grid:
                 f"{clock.label(start)} up to {clock.label(stop)}; the first is "
                 f"{clock.label(time[first])} in {row_label(frame, first)}. Extend the grid, or fit "
                 "with a window, before which events are history."
+            )
+
+    def warn_about_bare_dates(self, frame: pd.DataFrame, time: Array, clock: Clock) -> None:
+        """Point out dates on a block's edge, which as midnights fall in the block before."""
+        on_edge = np.isin(time, self.edges[:-1])
+        if on_edge.any() and clock.are_bare_dates(time):
+            first = np.argmax(on_edge)
+            _warn(
+                f"{on_edge.sum()} event(s), such as {clock.label(time[first])} in "
+                f"{row_label(frame, first)}, have a date without a time of day on which a block "
+                "starts. Blocks are (start, stop], so they count in the block before. To put each "
+                "within its own day, use skepi.preprocessing.break_ties(X, duration=1).",
+                DataWarning,
             )
 
     def block(self, time: Array) -> Array:

@@ -18,6 +18,20 @@ def in_degrees(bounds: Any) -> bool:
     return bool((np.abs(bounds) <= [360, 90, 360, 90]).all())
 
 
+def check_one_crs(**tables: Any) -> None:
+    """Refuse different projections. A geographic label may be GeoJSON's default, so is ignored."""
+    systems: dict[str, Any] = {name: getattr(table, "crs", None) for name, table in tables.items()}
+    named = [
+        (name, crs) for name, crs in systems.items() if getattr(crs, "is_projected", 0) is True
+    ]
+    for name, crs in named[1:]:
+        if crs != named[0][1]:
+            raise ValueError(
+                f"The CRS of {name} is {crs.name}, but that of {named[0][0]} is "
+                f"{named[0][1].name}. Bring them into one with to_crs."
+            )
+
+
 def _geometries(polygons: Any, name: str) -> Array:
     shapes = np.atleast_1d(np.asarray(getattr(polygons, "geometry", polygons), dtype=object))
     if not len(shapes) or not all(
@@ -97,11 +111,15 @@ def locate(shapes: Array, x: Array, y: Array) -> tuple[Array, Array]:
     return tile, distance
 
 
+def tolerance(shapes: Array) -> float:
+    """Return how far a point may lie from its tile: polygons are often simplified apart."""
+    return 0.01 * diameter(shapely.box(*shapely.total_bounds(shapes)))
+
+
 def locate_rows(frame: pd.DataFrame, shapes: Array, x: Array, y: Array) -> Array:
     """Return the tile of each row of a table, refusing those far from every tile."""
     tile, distance = locate(shapes, x, y)
-    # Tiles and region are often simplified apart, which leaves slivers between them.
-    far = distance > 0.01 * diameter(shapely.box(*shapely.total_bounds(shapes)))
+    far = distance > tolerance(shapes)
     if far.any():
         raise ValueError(
             f"{far.sum()} event(s) lie outside the grid's tiles, the first in "

@@ -85,6 +85,22 @@ class Study:
         """Refuse times that no block of the grid holds."""
         self.grid.check_holds(frame, time, self.clock, checked)
 
+    def warn_about_tiles(self, frame: pd.DataFrame, events: Events) -> None:
+        """Point out events that lie far from the tile that their row names."""
+        if self.shapes is None or len(self.grid.tiles) == 1:
+            return
+        shapely.prepare(self.shapes)
+        points, near = shapely.points(events.x, events.y), polygons.tolerance(self.shapes)
+        far = ~shapely.dwithin(self.shapes[events.tile], points, near)
+        if far.any():
+            first = np.argmax(far)
+            _warn(
+                f"{far.sum()} event(s) lie far outside the polygon of their 'tile', first "
+                f"{show(self.grid.tiles[events.tile[first]])} in {row_label(frame, first)}. The "
+                "column is used as it is; drop it to locate the events by their coordinates.",
+                DataWarning,
+            )
+
     def locate(self, x: Array, y: Array) -> Array:
         """Return the tile of points in the region."""
         if len(self.grid.tiles) == 1:

@@ -42,6 +42,10 @@ class CountEstimator(Stored, RegressorMixin, BaseEstimator, ABC):
         """Check the parameters, and return the formulas by component."""
         return {}
 
+    def _key_columns(self) -> dict[str, Any]:
+        """Return the names of the time and the unit column, or None for the defaults."""
+        return {"time": self.time, "unit": self.unit}
+
     def _other_columns(self) -> list[Hashable]:
         """List the columns that parameters other than formulas name."""
         return []
@@ -102,7 +106,7 @@ class CountEstimator(Stored, RegressorMixin, BaseEstimator, ABC):
         as_counts_table(y, type(self).__name__)
         X = to_pandas(X)
         has_graph = getattr(self, "graph", None) is not None
-        layout, rows = read_training_rows(X, y, self.time, self.unit, has_graph)
+        layout, rows = read_training_rows(X, y, **self._key_columns(), has_graph=has_graph)
         with one_thread():
             panel = self._fit_rows(layout, rows, formulas, earlier)
         record_features(self, X, rows.frame)

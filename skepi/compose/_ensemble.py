@@ -7,17 +7,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
-from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from skepi._delegation import (
     check_forecaster,
+    first_columns,
     fit_after,
+    fitted_core,
     innermost,
     joint_paths,
     predict_distribution,
-    unwrap,
+    with_columns,
 )
 from skepi._formula.parse import Formula
 from skepi._panel.base import CountEstimator
@@ -52,7 +53,8 @@ class CountEnsemble(CountEstimator):
     n_jobs : int, optional
         The number of joblib workers. Results don't depend on it.
     time, unit : str, optional
-        The columns or index levels that hold them; members without their own use these too.
+        The columns or index levels that hold them; by default those that a member names. Members
+        without their own use these too.
 
     Attributes
     ----------
@@ -124,14 +126,12 @@ class CountEnsemble(CountEstimator):
                 "no '__' and are not the ensemble's own parameters; got the names "
                 f"{show_some(named)}."
             )
-        members = {name: clone(member) for name, member in named.items()}
-        for member in members.values():
+        for member in named.values():
             check_forecaster(innermost(member))
-            own = member.get_params(deep=False)
-            member.set_params(
-                **{k: getattr(self, k) for k in ("time", "unit") if own.get(k, 0) is None}
-            )
-        return members
+        return {name: with_columns(member, self._key_columns()) for name, member in named.items()}
+
+    def _key_columns(self) -> dict[str, Any]:
+        return first_columns(super()._key_columns(), self._named().values())
 
     def _fit_rows(
         self, layout: Layout, rows: Rows, formulas: dict[str, Formula], earlier: Any
@@ -145,7 +145,7 @@ class CountEnsemble(CountEstimator):
             delayed(fit_after)(member, starts.get(name), X, y) for name, member in members.items()
         )
         self.estimators_ = dict(zip(members, Parallel(self.n_jobs)(jobs), strict=True))
-        inner = [unwrap(member, X[-1:])[0] for member in self.estimators_.values()]
+        inner = [fitted_core(member) for member in self.estimators_.values()]
         self.converged_ = all(getattr(member, "converged_", True) for member in inner)
         self._n_lags = max(getattr(member, "_n_lags", 0) for member in inner)
         # For `forecast`. A Pipeline may read any column, so all complete ones are kept for it.

@@ -57,7 +57,9 @@ def permutation_test(
     known = ~(np.isnan(a) | np.isnan(b))
     if not known.any() or np.isinf(a[known]).any() or np.isinf(b[known]).any():
         raise ValueError("The losses must be finite, with at least one pair. Try a bounded rule.")
-    sums = np.bincount(pd.factorize(labels[known], use_na_sentinel=False)[0], a[known] - b[known])
+    # Rounding errors have a sign too, and would pass for a difference.
+    differences = np.where(np.isclose(a, b, rtol=1e-13, atol=0)[known], 0, a[known] - b[known])
+    sums = np.bincount(pd.factorize(labels[known], use_na_sentinel=False)[0], differences)
     threshold = abs(sums.sum()) - 1e-12 * np.abs(sums).sum()
     statistic = float(sums.sum() / known.sum())
     if len(sums) <= np.log2(check_integer("n_permutations", n_permutations) + 1):

@@ -8,7 +8,7 @@ import numpy as np
 from joblib import effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 
-from skepi._delegation import check_forecaster, innermost
+from skepi._delegation import check_forecaster, innermost, with_columns
 from skepi._progress import progress_bar
 from skepi._threads import one_thread
 from skepi._validation import show_some
@@ -70,7 +70,8 @@ def backtest(
     progress : bool, optional
         Show a progress bar; by default only in a terminal or notebook.
     time, unit : str, optional
-        The columns of ``X`` that hold them; by default the estimator's.
+        The columns of ``X`` that hold them; by default the estimator's. An estimator that names
+        none takes these, unless it is in a Pipeline.
 
     Returns
     -------
@@ -86,7 +87,9 @@ def backtest(
     136
     """
     check_forecaster(innermost(estimator))
-    plan = Plan.build(estimator, X, y, (start, stop), horizons, {"time": time, "unit": unit})
+    columns = {"time": time, "unit": unit}
+    estimator = with_columns(estimator, columns)
+    plan = Plan.build(estimator, X, y, (start, stop), horizons, columns)
     refits = plan.refits(refit, max_train_size)
     plan.totals = totals
     store = None if cache is None else RefitCache(cache, estimator, plan)

@@ -1,17 +1,19 @@
 """Several forecasters on the same forecasts."""
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skepi._delegation import first_columns
 from skepi._stored import Stored
 from skepi._tables import to_pandas
-from skepi._validation import check_choice
+from skepi._validation import Array, check_choice
 from skepi.exceptions import BacktestWarning, _warn
-from skepi.hubverse import score_quantiles
-from skepi.metrics import calibration_test, permutation_test
+from skepi.hubverse import LEVELS, _quantile_rows, score_quantiles
+from skepi.metrics import calibration_test, permutation_test, wis
 from skepi.metrics._rules import RULES
 from skepi.model_selection._backtest import backtest
 from skepi.model_selection._result import BacktestResult
@@ -29,12 +31,18 @@ class Comparison(Stored):
         Each estimator's `BacktestResult`.
     baseline : str
         The forecaster that skill and the paired test refer to.
+    levels : ndarray
+        The quantile levels behind everyone's WIS: those of the hubs' 23 that all tables have.
     """
 
     def __init__(
-        self, results: dict[str, BacktestResult], tables: dict[str, pd.DataFrame], baseline: str
+        self,
+        results: dict[str, BacktestResult],
+        tables: dict[str, pd.DataFrame],
+        baseline: str,
+        levels: Array,
     ) -> None:
-        self.results, self._tables, self.baseline = results, tables, baseline
+        self.results, self._tables, self.baseline, self.levels = results, tables, baseline, levels
 
     def __repr__(self) -> str:
         return str(self.leaderboard().to_string(float_format="{:.4g}".format))
@@ -76,7 +84,11 @@ class Comparison(Stored):
                 "Totals need joint paths: compare with totals=True, and an estimator as the "
                 "baseline."
             )
-        frames = {name: _scored(result) for name, result in results.items() if result is not None}
+        frames = {
+            name: _scored(result, self.levels)
+            for name, result in results.items()
+            if result is not None
+        }
         frames |= (
             {} if totals else {name: table.set_index(_KEYS) for name, table in self._tables.items()}
         )
@@ -97,8 +109,10 @@ class Comparison(Stored):
         return boards[None] if by is None else pd.concat(boards, names=[by])
 
 
-def _scored(result: BacktestResult) -> pd.DataFrame:
+def _scored(result: BacktestResult, levels: Array) -> pd.DataFrame:
     frame = result.to_frame().assign(position=np.arange(len(result.y_true)))
+    if len(levels) < len(LEVELS):
+        frame["wis"] = wis(result.y_true, result.distribution, levels)
     for name, confidence in _COVERAGE.items():
         frame[name] = frame["y_true"].between(*result.distribution.interval(confidence))
     return frame.set_index(_KEYS)
@@ -155,6 +169,7 @@ def compare(
     start: Any,
     baseline: str | None = None,
     totals: bool = True,
+    first_horizon: int = 0,
     **options: Any,
 ) -> Comparison:
     """Backtest several forecasters on the same forecasts, and rank them.
@@ -163,7 +178,7 @@ def compare(
     ----------
     estimators : dict, or list of (name, estimator)
         Count estimators, Pipelines or searches. A value may also be a table of anyone's quantile
-        forecasts in the hubverse format, with horizon 0 one period past the data.
+        forecasts in the hubverse format. Everyone's WIS is then over the levels that it has.
     X, y : DataFrame or array-like
         The whole data, in the long or the wide layout.
     start : time
@@ -172,6 +187,8 @@ def compare(
         The name that skill and the paired test refer to; by default the first.
     totals : bool, default=True
         Also forecast each period's sum over the units.
+    first_horizon : int, default=0
+        The tables' horizon for the first period after the data.
     **options
         ``stop``, ``horizons``, ``refit``, ``n_jobs``, ``cache`` and others of `backtest`.
 
@@ -203,21 +220,28 @@ def compare(
     baseline = next(iter(named)) if baseline is None else baseline
     check_choice("baseline", baseline, list(named))
     models = {name: value for name, value in named.items() if not isinstance(value, pd.DataFrame)}
-    columns: dict[str, Any] = {
-        key: options.get(key)
-        or next((getattr(m, key) for m in models.values() if getattr(m, key, None)), None)
-        for key in ("time", "unit")
-    }
-    tables = {
-        name: score_quantiles(named[name], X, y, **columns) for name in named if name not in models
-    }
+    columns = first_columns(options, models.values())
+    tables, levels = _at_common_levels({n: t for n, t in named.items() if n not in models})
     for name, table in tables.items():
-        if table.duplicated(_KEYS).any():
+        tables[name] = score_quantiles(table, X, y, first_horizon=first_horizon, **columns)
+        if tables[name].duplicated(_KEYS).any():
             raise ValueError(
                 f"The table {name!r} has several models or targets. Filter it to one of each."
             )
     results = {
-        name: backtest(model, X, y, start=start, totals=totals, **options)
+        name: backtest(model, X, y, start=start, totals=totals, **(options | columns))
         for name, model in models.items()
     }
-    return Comparison(results, tables, baseline)
+    return Comparison(results, tables, baseline, levels)
+
+
+def _at_common_levels(tables: dict[str, pd.DataFrame]) -> tuple[dict[str, pd.DataFrame], Array]:
+    """Keep the hubs' levels that all tables have: scores over different ones can't be compared."""
+    own = {name: _quantile_rows(table) for name, table in tables.items()}
+    common = reduce(np.intersect1d, (levels for _, levels in own.values()), np.round(LEVELS, 10))
+    if not len(common):
+        raise ValueError(
+            "The tables have none of the hubs' 23 quantile levels in common. Give each the median "
+            "at least."
+        )
+    return {name: rows[np.isin(levels, common)] for name, (rows, levels) in own.items()}, common

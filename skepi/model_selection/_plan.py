@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import _safe_indexing
 
-from skepi._delegation import innermost
+from skepi._delegation import columns_of, innermost
 from skepi._panel.counts import as_counts_table
 from skepi._panel.layout import Layout, Rows, read_training_rows
 from skepi._tables import as_frame, has_column, is_labelled, to_pandas
@@ -119,7 +119,7 @@ class Plan:
 def _column_of(estimator: Any, key: str, frame: pd.DataFrame) -> Hashable | None:
     """Return the estimator's time or unit column, as it was called before any Pipeline step."""
     inner = innermost(estimator)
-    name = getattr(inner, key, None)
+    name = columns_of(inner)[key]
     if name is None or inner is estimator or has_column(frame, name):
         return name
     unprefixed = str(name).rpartition("__")[2]

@@ -46,7 +46,7 @@ def run_refit(estimator: Any, plan: Plan, refit: Refit, earlier: Any, keep: bool
             outcome.fit_time = time.perf_counter() - began
             outcome.forecasts = _forecast(fitted, plan, refit)
             outcome.totals = _forecast_totals(fitted, plan, refit) if plan.totals else {}
-            if not getattr(unwrap(fitted, X[-1:])[0], "converged_", True):
+            if not getattr(unwrap(fitted, None)[0], "converged_", True):
                 outcome.status = "not converged"
             outcome.estimator = fitted if keep else None
         except Exception as error:

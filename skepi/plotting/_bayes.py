@@ -3,8 +3,8 @@
 from typing import Any, Self
 
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
+from skepi._delegation import fitted_core
 from skepi._tables import match_labels
 from skepi.plotting._base import GREY, Display, draw_band, line_style, text, time_axis
 
@@ -39,6 +39,7 @@ class PathDisplay(Display):
         -------
         PathDisplay
         """
+        estimator = fitted_core(estimator)
         return cls(
             estimator.mean_coefficients(level), label="coefficient, mean over units", reference=1
         ).plot(ax)
@@ -60,6 +61,7 @@ class PathDisplay(Display):
         -------
         PathDisplay
         """
+        estimator = fitted_core(estimator)
         return cls(
             pd.concat({"phase": estimator.mixing_weight(level)}, axis=1),
             label="weight of the unbounded phase",
@@ -82,6 +84,7 @@ class PathDisplay(Display):
         -------
         PathDisplay
         """
+        estimator = fitted_core(estimator)
         return cls(estimator.explosive_units(level), label="units with a coefficient above 1").plot(
             ax
         )
@@ -105,6 +108,7 @@ class PathDisplay(Display):
         -------
         PathDisplay
         """
+        estimator = fitted_core(estimator)
         table = estimator.effects(name, level)
         if table.index.names != [estimator._panel.layout.time_name]:
             raise ValueError(
@@ -149,7 +153,7 @@ class TraceDisplay(Display):
         -------
         TraceDisplay
         """
-        check_is_fitted(estimator)
+        estimator = fitted_core(estimator)
         known = estimator.draws_.columns
         chosen = known if names is None else pd.Index([names] if isinstance(names, str) else names)
         match_labels(chosen, known, "The model has no parameter", "See draws_ for the names.")

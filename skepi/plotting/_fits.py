@@ -6,9 +6,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
-from sklearn.utils.validation import check_is_fitted
 
-from skepi._delegation import unwrap
+from skepi._delegation import fitted_core, unwrap
 from skepi._panel.graph import adjacency_orders
 from skepi._panel.recursive import COMPONENTS
 from skepi._validation import check_levels
@@ -95,7 +94,7 @@ class SeasonDisplay(Display):
         -------
         SeasonDisplay
         """
-        check_is_fitted(estimator)
+        estimator = fitted_core(estimator)
         terms: dict[tuple[str, str], list[str]] = {}
         for name in estimator.coef_.index:
             if match := re.fullmatch(
@@ -152,6 +151,7 @@ class EigenvalueDisplay(Display):
         -------
         EigenvalueDisplay
         """
+        estimator = fitted_core(estimator)
         return cls(estimator.dominant_eigenvalue()).plot(ax)
 
 
@@ -191,6 +191,7 @@ class WeightsDisplay(Display):
         -------
         WeightsDisplay
         """
+        estimator = fitted_core(estimator)
         weights = sparse.coo_array(estimator.weight_matrix(time).to_numpy())
         orders = adjacency_orders(estimator._fit.model.coupling.network.adjacency(), None).toarray()
         return cls(

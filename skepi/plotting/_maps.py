@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skepi._delegation import unwrap
+from skepi._delegation import fitted_core, unwrap
 from skepi._panel.layout import read_training_rows
 from skepi._tables import get_column, match_labels, polygon_labels, read_numbers
 from skepi.plotting._base import GREY, Display, pyplot, text
@@ -151,6 +151,7 @@ class MapDisplay(Display):
         -------
         MapDisplay
         """
+        estimator = fitted_core(estimator)
         if not hasattr(estimator, "random_effects_"):
             raise ValueError(
                 "The estimator has no random intercepts. Fit it with ri() in a formula."
@@ -210,6 +211,7 @@ class MapDisplay(Display):
         -------
         MapDisplay
         """
+        estimator = fitted_core(estimator)
         chances = _at(estimator, estimator.coefficients().xs("p_above_1", axis=1, level=1), time)
         return cls(
             dict(chances.items()),
@@ -253,6 +255,7 @@ class MapDisplay(Display):
         -------
         MapDisplay
         """
+        estimator, X = unwrap(estimator, X)
         chances = _at(estimator, estimator.cluster_probability(X, population, duration), time)
         return cls(
             chances,

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from skepi._delegation import fitted_core
 from skepi._events import polygons
 from skepi._validation import check_choice, check_levels, make_rng
 from skepi.plotting._base import COLOURS, GREY, Display, draw_band, time_axis
@@ -54,6 +55,7 @@ class KernelDisplay(Display):
         -------
         KernelDisplay
         """
+        estimator = fitted_core(estimator)
         check_choice("kernel", kernel, ("spatial", "temporal"))
         observed = estimator._fitted("A kernel")
         model, theta = observed.process.model, observed.process.theta
@@ -137,6 +139,7 @@ class IntensityDisplay(Display):
         -------
         IntensityDisplay
         """
+        estimator = fitted_core(estimator)
         data, observed = estimator.intensity_over_time(), estimator._fitted()
         ticks = observed.process.model.study.clock.labels(observed.inside.time).rename(
             data.index.name
@@ -180,6 +183,7 @@ class IntensityMapDisplay(Display):
         -------
         IntensityMapDisplay
         """
+        estimator = fitted_core(estimator)
         check_choice("value", value, ("total", "endemic", "epidemic", "endemic_share"))
         study = estimator._fitted().process.model.study
         west, south, east, north = study.region.bounds
@@ -241,5 +245,6 @@ class ResidualProcessDisplay(Display):
         -------
         ResidualProcessDisplay
         """
+        estimator = fitted_core(estimator)
         uniform = -np.expm1(-np.diff(estimator.residual_process(), prepend=0))
         return cls({"distribution": uniform, "serial dependence": uniform}).plot(ax)

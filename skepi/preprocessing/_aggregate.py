@@ -23,12 +23,14 @@ def aggregate_panel(
     periods: int | str | None = None,
     units: Any = None,
     agg: Mapping[Hashable, Any] | None = None,
+    agg_over_time: Mapping[Hashable, Any] | None = None,
     time: Hashable | None = None,
     unit: Hashable | None = None,
 ) -> tuple[pd.DataFrame, pd.Series]:
     """Sum counts over coarser periods or units.
 
-    A sum is missing if any of its counts is, as in a last period that the data only part fill.
+    A sum is missing if any of its counts is, as in a last period that the data only part fill. So
+    is a covariate that ``agg`` or ``agg_over_time`` merges from a missing value or an absent row.
 
     Parameters
     ----------
@@ -40,9 +42,11 @@ def aggregate_panel(
     units : str, dict or Series, optional
         A column of ``X``, or a mapping from each unit, that gives the new units.
     agg : dict, optional
-        How to merge each numeric column that differs between merged units: ``"sum"`` for a
-        population, ``"mean"`` for a rate, or anything else that pandas' ``agg`` takes. Over
-        time, columns are averaged. Text that differs within a new cell is left out.
+        How to merge each numeric column over the merged units: ``"sum"`` for a population,
+        ``"mean"`` for a rate, or anything else that pandas' ``agg`` takes. It is needed unless
+        they share the column's changes over time. Text that differs within a new cell is left out.
+    agg_over_time : dict, optional
+        Likewise over the merged periods, as in ``{"tests": "sum"}``; by default the mean.
     time, unit : str, optional
         The columns that hold them, as for the estimators.
 
@@ -76,7 +80,12 @@ def aggregate_panel(
     table = pd.DataFrame({layout.time_name: times.repeat(len(labels))})
     if layout.unit is not None or layout.wide_columns is not None:
         table[layout.unit_name] = labels[np.tile(np.arange(len(labels)), len(times))]
-    merged = _merge_covariates(layout, rows, cell, agg or {})
+    if agg and units is None:
+        raise ValueError(
+            "agg merges over units, but units is None. For periods, use agg_over_time."
+        )
+    keys = {units: "first"} if isinstance(units, str) else {}
+    merged = _merge_covariates(layout, rows, cell, keys | dict(agg or {}), agg_over_time or {})
     table = table.join(merged[merged.columns.difference(table.columns, sort=False)])
     return table, as_counts(sums, getattr(y, "name", None) or "count")
 
@@ -120,27 +129,54 @@ def _groups(values: pd.Series) -> tuple[Array, pd.Index]:
 
 
 def _merge_covariates(
-    layout: Layout, rows: Rows, cell: Array, agg: Mapping[Hashable, Any]
+    layout: Layout,
+    rows: Rows,
+    cell: Array,
+    agg: Mapping[Hashable, Any],
+    agg_over_time: Mapping[Hashable, Any],
 ) -> pd.DataFrame:
     """Merge over units within each old period, then over time; index the result by new cell."""
-    for name in agg:
+    for name in [*agg, *agg_over_time]:
         get_column(rows.frame, name, "agg")
+    new_cell, group_sizes = cell[rows.period, rows.unit], np.bincount(cell[0])
+    n_units = np.tile(group_sizes, (cell.max() + 1) // len(group_sizes))
+    n_periods = np.bincount(cell.ravel()) // n_units
     merged = {}
     for name in rows.frame.columns.difference([layout.time_name, layout.unit_name], sort=False):
         values = rows.per_cell(rows.frame[name]).reset_index(drop=True)
-        new_cell = cell[rows.period, rows.unit]
-        if name not in agg and (values.groupby(new_cell).nunique() <= 1).all():
+        alike = (values.groupby(new_cell).nunique() <= 1).all()
+        by_period = values.groupby([new_cell, rows.period])
+        if is_numeric(values) and name not in agg and n_units.max() > 1:
+            _check_shared(name, values, by_period, rows)
+        if alike and name not in agg and name not in agg_over_time:
             merged[name] = values.groupby(new_cell).first()
+        elif name in agg_over_time:
+            over_time = _merge(by_period, agg.get(name, "first"), n_units).groupby(level=0)
+            merged[name] = _merge(over_time, agg_over_time[name], n_periods)
         elif name in agg or is_numeric(values):
-            over_units = values.groupby([new_cell, rows.period])
-            if name not in agg and (over_units.nunique() > 1).any():
-                raise ValueError(
-                    f"Column {show(name)} differs between the merged units. Say how to merge it, "
-                    f"as in agg={{{show(name)}: 'sum'}} or 'mean', or drop it."
-                )
-            over_time = over_units.agg(agg.get(name, "first")).groupby(level=0)
-            merged[name] = over_time.mean() if is_numeric(values) else over_time.first()
+            over_time = _merge(by_period, agg.get(name, "first"), n_units).groupby(level=0)
+            steady = not is_numeric(values) or (over_time.nunique() <= 1).all()
+            merged[name] = over_time.first() if steady else over_time.mean()
     return pd.DataFrame(merged)
+
+
+def _merge(groups: Any, how: Any, sizes: Array) -> pd.Series:
+    """Aggregate groups keyed by new cell first; NaN where one has fewer values than its size."""
+    merged = groups.agg(how)
+    if how == "first":
+        return merged
+    return merged.where(groups.count() == sizes[merged.index.get_level_values(0)])
+
+
+def _check_shared(name: Hashable, values: pd.Series, by_period: Any, rows: Rows) -> None:
+    """Refuse a column of the units, even if they happen to be equal: it may need summing."""
+    differs = (by_period.nunique() > 1).any()
+    if differs or (values.groupby(rows.unit).nunique() <= 1).all():
+        problem = "differs between the merged units" if differs else "describes the units"
+        raise ValueError(
+            f"Column {show(name)} {problem}. Say how to merge it, as in "
+            f"agg={{{show(name)}: 'sum'}} or 'mean', or drop it."
+        )
 
 
 def aggregate_graph(graph: Any, units: Any) -> pd.DataFrame:

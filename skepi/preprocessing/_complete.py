@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skepi._panel.calendar import bin_dates, infer_calendar
+from skepi._panel.calendar import Calendar, bin_dates, infer_calendar
 from skepi._panel.counts import read_counts
 from skepi._panel.panel import check_size
 from skepi._tables import (
@@ -21,7 +21,11 @@ from skepi._tables import (
     to_pandas,
 )
 from skepi._times import first_day_of_week
-from skepi._validation import Array, check_choice, show
+from skepi._validation import Array, check_choice, check_integer, show
+from skepi.exceptions import DataWarning, _warn
+
+# Fewer distinct times than this may share a step by chance.
+_FEW_TIMES = 12
 
 
 def week_start(year: Any, week: Any, system: str = "iso") -> pd.Series:
@@ -72,7 +76,7 @@ def complete_panel(
     time: Hashable = "time",
     unit: Hashable | None = None,
     count: Hashable | None = None,
-    freq: str | None = None,
+    freq: str | int | None = None,
     units: Any = None,
     start: Any = None,
     stop: Any = None,
@@ -89,9 +93,10 @@ def complete_panel(
     unit, count : str, optional
         The columns of units and counts; by default ``"unit"`` and ``"count"`` if they exist.
         Without units there is one series; without counts each row is one case.
-    freq : str, optional
+    freq : str or int, optional
         Bin dates into pandas periods, such as ``"W-SUN"`` or ``"M"``, labelled by their first
-        day. By default the step is inferred from the times.
+        day. For integer times, it is the step between periods. By default the step is inferred
+        from the times, with a warning if they are too few to be sure.
     units : list or DataFrame, optional
         All units, including those without a case. The other columns of a DataFrame, such as
         populations, join the result.
@@ -143,13 +148,32 @@ def as_counts(values: Array, name: Hashable) -> pd.Series:
     return pd.Series(values.astype(np.int64) if (values % 1 == 0).all() else values, name=name)
 
 
-def _periods(times: pd.Series, freq: str | None, start: Any, stop: Any) -> tuple[pd.Index, Array]:
+def _calendar(times: pd.Series, freq: Any) -> tuple[Calendar, Array]:
+    """Return the calendar and each row's period. Those with a case may be only every second one."""
+    calendar, period = infer_calendar(bin_dates(times, freq) if isinstance(freq, str) else times)
+    if isinstance(freq, str):
+        return replace(calendar, step=1), period * calendar.step
+    if freq is not None:
+        if calendar.tick != "integer":
+            raise ValueError(f"freq={freq!r} needs integer times. For dates, use 'D', 'W' or 'M'.")
+        calendar = replace(calendar, step=check_integer("freq", freq))
+        return calendar, calendar.periods(times)
+    n_times = len(np.unique(period))
+    if n_times < _FEW_TIMES and (calendar.tick, calendar.step) != ("day", 7) and calendar.step > 1:
+        _warn(
+            f"From only {n_times} distinct times, the periods are taken to go {calendar.label(0)}, "
+            f"{calendar.label(1)}, ... If there are others between, pass freq=.",
+            DataWarning,
+        )
+    return calendar, period
+
+
+def _periods(times: pd.Series, freq: Any, start: Any, stop: Any) -> tuple[pd.Index, Array]:
     """Return the time of every period, and each row's position among them."""
     if not len(times):
         raise ValueError("The table has no rows. Check the filter that produced it.")
-    calendar, period = infer_calendar(times if freq is None else bin_dates(times, freq))
-    if freq is not None:  # the periods with a case may happen to be every second one
-        calendar, period = replace(calendar, step=1), period * calendar.step
+    calendar, period = _calendar(times, freq)
+    freq = freq if isinstance(freq, str) else None
     first, last = 0, int(period.max())
     ends = [
         default if value is None else int(calendar.periods(_one_time(value, name, freq))[0])

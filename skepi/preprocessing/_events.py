@@ -38,8 +38,9 @@ def break_ties(
     events : DataFrame
         One row per event.
     duration : float or timedelta, optional
-        Move each event earlier by up to this much (in days, for datetimes). By default it is the
-        smallest gap between distinct times if any are tied, and otherwise 0.
+        Move each event earlier by up to this much (in days, for datetimes). Dates without a time
+        of day move later instead, into their own day. By default it is the smallest gap between
+        distinct times if any are tied, and otherwise 0.
     distance : float, optional
         Move each event within a disc of this radius. By default it is half the smallest
         distance between distinct places if any are tied, and otherwise 0.
@@ -68,8 +69,9 @@ def break_ties(
     )
     distance = _smallest_gap(places, "distance") / 2 if distance is None else distance
     if duration:
+        shift = check_positive("duration", duration) * rng.random(len(frame))
         frame[time] = clock.labels(
-            points.time - check_positive("duration", duration) * rng.random(len(frame))
+            points.time + shift * (1 if clock.are_bare_dates(points.time) else -1)
         )
     if distance:
         moved = _scatter(frame, places, check_positive("distance", distance), region, rng)
@@ -162,16 +164,16 @@ def count_infectives(events: Any, max_duration: Any, *, time: Hashable = "time")
     Parameters
     ----------
     events : DataFrame
-    One row per event.
+        One row per event.
     max_duration : float, timedelta or str
-    How long an event is infectious, or a column with one value per event.
+        How long an event is infectious, or a column with one value per event.
     time : str, default="time"
-    The column of times.
+        The column of times.
 
     Returns
     -------
     Series
-    A step function: the number just after each time at which it changes.
+        A step function: the number just after each time at which it changes.
 
     Examples
     --------
@@ -220,6 +222,7 @@ def events_to_panel(
     frame, table = as_frame(events, "events"), as_frame(grid, "grid")
     clock = Clock.starting_with(get_column(table, "start", "The grid"))
     cells, times = Grid.read(table, clock), clock.numbers(get_column(frame, time, "time"))
+    cells.warn_about_bare_dates(frame, times, clock)
     cells.check_holds(frame, times, clock)
     if len(cells.tiles) == 1:
         tile = np.zeros(len(frame), dtype=int)

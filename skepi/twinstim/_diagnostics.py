@@ -232,6 +232,8 @@ class Diagnostics:
             The columns ``estimate``, ``lower`` and ``upper``.
         """
         observed = self._fitted("reproduction_intervals")
+        if isinstance(by, str):
+            raise ValueError(f"by must give a label per event; got {by!r}. Pass by=X[{by!r}].")
         likelihood, inside = None if unbounded else observed.likelihood(), observed.inside
 
         def evaluate(theta: Array) -> pd.Series:
@@ -248,9 +250,7 @@ class Diagnostics:
         tail = (1 - check_levels("level", level)) / 2
         with np.errstate(over="ignore"):
             values = np.array([evaluate(theta).to_numpy(np.float32) for theta in draws])
-        lower, upper = np.quantile(values, [tail, 1 - tail], axis=0, method="inverted_cdf").astype(
-            float
-        )
+        lower, upper = np.quantile(values.astype(float), [tail, 1 - tail], 0, method="inverted_cdf")
         return evaluate(self._fit.theta).to_frame().assign(lower=lower, upper=upper)
 
     def endemic_probability(self) -> pd.Series:

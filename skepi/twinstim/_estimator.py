@@ -24,6 +24,7 @@ from skepi.twinstim._model import Model
 from skepi.twinstim._observed import Observed
 from skepi.twinstim._process import Process
 from skepi.twinstim._simulate import Simulator
+from skepi.twinstim._window import read_window, select_events
 
 _N_PATHS = 2000
 _MAX_EVENTS = 1_000_000
@@ -67,6 +68,7 @@ class TwinstimPointProcess(Diagnostics, Stored, BaseEstimator):
     window : pair of times, optional
         The span ``(start, stop]`` that was observed; events up to ``start`` are history. By
         default it runs from the start of the grid, or else the first event, to the last event.
+        None as one end keeps that end's default.
     time : str, default="time"
         The column of times.
     coords : pair of str, default=("x", "y")
@@ -167,9 +169,7 @@ class TwinstimPointProcess(Diagnostics, Stored, BaseEstimator):
         if not len(frame):
             raise ValueError("X has no events. Check the filter that produced it.")
         study, formulas = _setup.read_study(self, frame, formulas)
-        events, n_history, window = _setup.select_events(
-            study, frame, self.window, "endemic" in formulas
-        )
+        events, n_history, window = select_events(study, frame, self.window, "endemic" in formulas)
         with one_thread():
             model = Model.learn(study, formulas, kernels, events, window)
             likelihood = Likelihood(model, events, n_history, window)
@@ -347,11 +347,7 @@ class TwinstimPointProcess(Diagnostics, Stored, BaseEstimator):
             pool = observed.events
             past = observed.events
             index = observed.index
-            span = (
-                observed.window
-                if window is None
-                else _setup.read_window(process.model.study, window)
-            )
+            span = read_window(process.model.study, window, observed.window)
             _check_continuation(observed, span, history, marks)
             if coef is not None:
                 process = Process(

@@ -14,6 +14,7 @@ from skepi.twinstim import _setup
 from skepi.twinstim._model import Model
 from skepi.twinstim._process import Process
 from skepi.twinstim._simulate import Generation
+from skepi.twinstim._window import read_window
 
 
 def parameters_from(model: Model, coef: Any, base: Array | None) -> Array:
@@ -43,7 +44,8 @@ def process_without_fit(
 ) -> tuple[Process, Events, tuple[float, float]]:
     """Build the process of an unfitted estimator; return it, its pool of marks, and the window."""
     window = estimator.window if window is None else window
-    if coef is None or (window is None and estimator.grid is None):
+    last = None if window is None else window[-1]
+    if coef is None or (last is None and estimator.grid is None):
         raise ValueError(
             "An unfitted model simulates only from coef, and a window or a grid. Pass them, or "
             "call fit first."
@@ -57,14 +59,14 @@ def process_without_fit(
         raise ValueError(
             f"marks needs the column {estimator.event_type!r}, with every type. Add it."
         )
-    last = as_frame(estimator.grid)["stop"].max() if window is None else window[-1]
+    last = as_frame(estimator.grid)["stop"].max() if last is None else last
     template = template.drop(columns="tile", errors="ignore").assign(**{estimator.time: last})
     formulas = _setup.read_formulas(estimator)
     study, formulas = _setup.read_study(estimator, template, formulas)
     point = study.region.representative_point()
     template[estimator.coords[0]], template[estimator.coords[1]] = point.x, point.y
     pool = study.read(template.assign(tile=study.grid.tiles[0]))
-    span = tuple(study.grid.edges[[0, -1]]) if window is None else _setup.read_window(study, window)
+    span = read_window(study, window, tuple(study.grid.edges[[0, -1]]))
     model = Model.learn(study, formulas, _setup.read_kernels(estimator, formulas), pool, span)
     return Process(model, parameters_from(model, coef, None)), pool, span
 

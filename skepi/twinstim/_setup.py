@@ -1,4 +1,4 @@
-"""From an estimator's parameters and a table to a model, its events and their window."""
+"""From an estimator's parameters and a table to the setting of a model."""
 
 from typing import Any
 
@@ -9,7 +9,6 @@ from sklearn.base import clone
 
 from skepi._events import polygons
 from skepi._events.clock import Clock
-from skepi._events.events import Events
 from skepi._events.grid import Grid
 from skepi._events.study import Names, Study, check_units, read_types
 from skepi._formula.factor import compile_factor
@@ -23,11 +22,8 @@ from skepi._formula.parse import (
 from skepi._formula.vocabulary import VOCABULARY
 from skepi._tables import as_frame, column_names, get_column
 from skepi._validation import show
-from skepi.exceptions import DataWarning, _warn
 from skepi.kernels import Constant, Kernel
 from skepi.twinstim._likelihood import Likelihood
-
-Window = tuple[float, float]
 
 
 def read_formulas(estimator: Any) -> dict[str, Formula]:
@@ -63,6 +59,7 @@ def read_study(
     estimator: Any, frame: pd.DataFrame, formulas: dict[str, Formula]
 ) -> tuple[Study, dict[str, Formula]]:
     """Read the region, grid, tiles and types; return them and the expanded formulas."""
+    polygons.check_one_crs(events=frame, region=estimator.region, tiles=estimator.tiles)
     table = None if estimator.grid is None else as_frame(estimator.grid, "grid")
     if estimator.region is None and estimator.tiles is None:
         raise ValueError("The model needs the polygon in which events were observed. Pass region=.")
@@ -137,69 +134,6 @@ def _only_types(source: str, names: Names) -> bool:
         names.event_type,
         *VOCABULARY,
     } and "season" not in source
-
-
-def read_window(study: Study, window: Any, name: str = "window") -> Window:
-    """Read a pair of times that lies within the grid."""
-    if isinstance(window, str) or not hasattr(window, "__len__") or len(window) != 2:
-        raise ValueError(f"{name} must be a pair (start, stop); got {show(window)}.")
-    start, stop = (study.clock.number(end, name) for end in window)
-    first, last = study.grid.edges[[0, -1]]
-    if not first <= start < stop <= last:
-        label = study.clock.label
-        span = "" if np.isinf(first) else f" within the grid, ({label(first)}, {label(last)}]"
-        raise ValueError(
-            f"{name} is ({label(start)}, {label(stop)}], but must be a span{span}. Correct it, or "
-            "extend the grid."
-        )
-    return start, stop
-
-
-def select_events(
-    study: Study, frame: pd.DataFrame, window: Any, has_endemic: bool
-) -> tuple[Events, int, Window]:
-    """Return the events in time order, how many of them are history, and the window."""
-    events = study.read(frame)
-    if window is None:
-        study.check_on_grid(frame, events.time)
-        gridded = np.isfinite(study.grid.edges[0])
-        span = (
-            float(study.grid.edges[0] if gridded else events.time.min()),
-            float(events.time.max()),
-        )
-    else:
-        span = read_window(study, window)
-        _warn_about_the_end(study, events, span)
-    events = events[events.time <= span[1]].in_time_order()
-    # A window that merely starts with the first event includes it, if anything can explain it.
-    n_history = 0 if window is None and has_endemic else int((events.time <= span[0]).sum())
-    if n_history == len(events) or span[0] == span[1]:
-        raise ValueError(
-            f"No event lies in the window ({study.clock.label(span[0])}, "
-            f"{study.clock.label(span[1])}]. Check it against the events' times."
-        )
-    return events, n_history, span
-
-
-def _warn_about_the_end(study: Study, events: Events, span: Window) -> None:
-    label = study.clock.label
-    inside = np.sort(events.time[(events.time > span[0]) & (events.time <= span[1])])
-    if (events.time > span[1]).any():
-        _warn(
-            f"{(events.time > span[1]).sum()} event(s) lie after the window's end, "
-            f"{label(span[1])}, and are left out of the fit. Filter them out, or extend the "
-            "window.",
-            DataWarning,
-        )
-    elif len(inside):
-        gaps = np.diff(inside, prepend=span[0])
-        if span[1] - inside[-1] > max(10 * gaps.mean(), 1.5 * gaps.max()):
-            _warn(
-                f"The window ends at {label(span[1])}, long after the last event at "
-                f"{label(inside[-1])}. That span counts as observed and empty, which biases a "
-                "training fold. In cross-validation, use window=None.",
-                DataWarning,
-            )
 
 
 def check_sources(likelihood: Likelihood, index: pd.Index) -> None:

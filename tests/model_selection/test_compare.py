@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skepi import HHH4Regressor, hubverse, metrics
-from skepi.compose import LastValueBaseline
+from skepi.compose import CountEnsemble, LastValueBaseline
 from skepi.datasets import make_panel
 from skepi.exceptions import BacktestWarning
 from skepi.model_selection import backtest, compare
@@ -109,3 +109,42 @@ def test_a_table_of_quantiles_joins_the_leaderboard(comparison):
     ):
         with pytest.raises(ValueError, match=message):
             hubverse.score_quantiles(spoiled, X, Y)
+
+
+def test_a_table_with_its_own_levels_and_horizons_is_scored_alike(comparison):
+    table = hubverse.export_backtest(comparison.results["hhh4"], target="t", first_horizon=1)
+    few = table[table["output_type_id"].isin(["0.025", "0.5", "0.975"])]
+    models = {"hhh4": MODELS["hhh4"], "all": table, "few": few}
+    result = compare(models, X, Y, refit=4, totals=False, first_horizon=1, **SPAN)
+    board = result.leaderboard().loc[["all", "few"]]
+    assert result.levels.tolist() == [0.025, 0.5, 0.975] and (board["p_value"] == 1).all()
+    assert_allclose(board["skill"], 0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "times", [X["time"].dt.to_period("W-SAT"), X["time"].dt.tz_localize("Europe/Berlin")]
+)
+def test_periods_and_zones_export_as_plain_dates(times):
+    plain, other = (
+        backtest(LastValueBaseline(), table, Y, start=table["time"].iloc[-1])
+        for table in (X, X.assign(time=times))
+    )
+    text = hubverse.export_backtest(other, target="t").to_csv(index=False)
+    assert text == hubverse.export_backtest(plain, target="t").to_csv(index=False)
+    table = pd.read_csv(io.StringIO(text), dtype={"location": str})
+    scores = hubverse.score_quantiles(table, X.assign(time=times), Y)
+    assert_allclose(scores["wis"], plain.to_frame()["wis"])
+
+
+def test_column_names_are_needed_only_once(comparison):
+    renamed = X.rename(columns={"time": "week", "unit": "place"})
+    names, expected = {"time": "week", "unit": "place"}, comparison.results["last"].mean_scores()
+    last = LastValueBaseline()
+    for models, given in (
+        ({"a": last}, names),
+        ({"a": last, "b": LastValueBaseline(**names)}, {}),
+        ({"a": CountEnsemble([("one", last), ("two", LastValueBaseline(**names))])}, {}),
+    ):
+        result = compare(models, renamed, Y, refit=4, totals=False, **SPAN, **given)
+        assert_allclose(result.results["a"].mean_scores(), expected)
+    assert last.time is None

@@ -69,8 +69,10 @@ def test_score_is_the_rest_of_the_likelihood(events):
     )
     parts = model.score(train[:100]) * 100 + model.score(train[100:]) * 200
     assert parts == pytest.approx(model.log_likelihood_, abs=1e-4)
+    with pytest.warns(DataWarning, match="long before the first event"):
+        model.fit(test)
     with pytest.warns(LeakageWarning, match="TimeSeriesSplit"):
-        make_model().fit(test).score(train)
+        model.score(train)
 
 
 def test_counts_have_the_moments_of_simulated_paths(events):
@@ -228,7 +230,7 @@ DEGREES = geopandas.GeoSeries([REGION], crs=4326)
         ({"grid": make_grid().eval("area = area * 1e6")}, None, "'area' sums to .* region's area"),
         (
             {"spatial_kernel": PowerLaw()},
-            lambda X: X.assign(x=X["x"] * 0 + 2, y=2),
+            lambda X: X.assign(x=2, y=2, tile="west"),
             "tied locations.*break_ties",
         ),
         ({"endemic": None}, None, "row 0 has no possible source.*Add an endemic"),
@@ -258,6 +260,55 @@ def test_doubtful_input_warns(events):
     with pytest.warns(DataWarning, match="look like degrees"):
         TwinstimPointProcess("1", None, region=shapely.box(6, 47, 15, 55)).fit(
             events.assign(x=9, y=50)
+        )
+
+
+def as_dates(table, *names):
+    start = pd.Timestamp("2020-01-01")
+    return table.assign(**{name: start + pd.to_timedelta(table[name], "D") for name in names})
+
+
+def test_long_empty_spans_warn(events):
+    late = events[events["time"] > 200]
+    with pytest.warns(DataWarning, match=r"long before the first event.*window=\(start, None\)"):
+        make_model().fit(late)
+    assert make_model(window=(200, None)).fit(late).window_ == (200, late["time"].max())
+    events.loc[5, "time"] = -3000
+    with pytest.warns(DataWarning, match="Check row 5 for a mistyped time"):
+        TwinstimPointProcess("1", None, region=REGION).fit(events)
+
+
+def test_dates_as_integers_are_refused(events):
+    packed = as_dates(events, "time")["time"].dt.strftime("%Y%m%d").astype(int)
+    with pytest.raises(ValueError, match="look like dates"):
+        TwinstimPointProcess(region=REGION).fit(events.assign(time=packed))
+
+
+def test_dates_without_a_time_of_day(events):
+    grid = as_dates(make_grid(), "start", "stop")
+    events = events[events["time"] > 1]
+    dated = as_dates(events.assign(time=np.floor(events["time"])), "time")
+    with pytest.warns(DataWarning, match="count in the block before.*break_ties"):
+        events_to_panel(dated, grid)
+    spread = break_ties(dated, duration=1, random_state=0)
+    assert events_to_panel(spread, grid)[1].equals(events_to_panel(events, make_grid())[1])
+
+
+def test_the_fitted_window_reads_back_exactly(events):
+    dated = as_dates(events, "time")
+    for last in range(100, 104):
+        model = TwinstimPointProcess("1", None, region=REGION).fit(dated[:last])
+        again = clone(model).set_params(window=(None, model.window_[1])).fit(dated[:last])
+        assert again.n_obs_ == last and again.log_likelihood_ == model.log_likelihood_
+
+
+def test_places_that_contradict_each_other(events):
+    with pytest.warns(DataWarning, match="far outside the polygon of their 'tile'"):
+        make_model().fit(events.assign(tile="west"))
+    points = geopandas.points_from_xy(events["x"], events["y"], crs=3035)
+    with pytest.raises(ValueError, match="CRS of region.*to_crs"):
+        make_model(region=geopandas.GeoSeries([REGION], crs=25832)).fit(
+            geopandas.GeoDataFrame(events, geometry=points)
         )
 
 
