@@ -12,6 +12,8 @@ from scipy import special
 
 from skepi._validation import Array, check_levels
 
+# pandas leaves these, which LaTeX's default font encoding prints as other signs.
+_LATEX_SYMBOLS = str.maketrans({"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"})
 _MAX_ROWS = 80
 
 
@@ -70,7 +72,7 @@ class Summary:
         """
         style = self.to_frame().style.format(_number, escape="latex")
         style = style.format_index(escape="latex").format_index(escape="latex", axis="columns")
-        return str(style.to_latex(hrules=True))
+        return str(style.to_latex(hrules=True)).translate(_LATEX_SYMBOLS)
 
     def __repr__(self) -> str:
         width = max(map(len, self.facts), default=0)

@@ -10,6 +10,7 @@ from sklearn.exceptions import DataConversionWarning
 
 from skepi._panel.calendar import Calendar, check_span, infer_calendar
 from skepi._panel.counts import as_counts_table, check_aligned, read_counts
+from skepi._panel.row_order import check_row_order, warn_about_gap
 from skepi._tables import (
     as_frame,
     as_labels,
@@ -129,8 +130,19 @@ class Layout:
             return np.zeros(len(frame), dtype=bool)
         return ~frame.index.isin(self.row_numbers) & (frame.index < self.row_numbers.max())
 
+    def rows_left_out(self, frame: pd.DataFrame) -> int:
+        """Count the row numbers between the last training row and the first of a later table."""
+        if (
+            self.row_numbers is None
+            or not _numbered(frame)
+            or (np.diff(self.row_numbers) != 1).any()
+        ):
+            return 0
+        return max(int(frame.index.min() - self.row_numbers[-1]) - 1, 0)
+
     def _read_periods(self, frame: pd.DataFrame) -> Array:
         if self.by_row_order:
+            warn_about_gap(self.rows_left_out(frame))
             return self.n_periods + np.arange(len(frame))
         if self.time is not None and (has_column(frame, self.time) or not _dated_index(frame)):
             times = get_column(frame, self.time, "The fit's time")
@@ -159,7 +171,7 @@ def read_training_rows(
         counts = _single_column(counts)
     times = find_times(frame, time)
     if times is None:
-        _check_row_order(frame, counts, unit)
+        check_row_order(frame, counts, unit)
         calendar, period = Calendar(), np.arange(len(frame))
     else:
         calendar, period = infer_calendar(times)
@@ -200,12 +212,13 @@ def find_times(frame: pd.DataFrame, time: Hashable | None) -> pd.Series | None:
     return _index_as_times(frame) if _dated_index(frame) else None
 
 
-def read_periods(X: Any, time: Hashable | None) -> tuple[Calendar, Array]:
+def read_periods(X: Any, time: Hashable | None, gap: int) -> tuple[Calendar, Array]:
     """Return the calendar of a table and the period of each row, without reading any counts."""
     frame = _non_empty(as_frame(X, finite=False))
     times = find_times(frame, time)
     if times is None:
-        _check_row_order(frame, None, _find_unit(frame, None))
+        check_row_order(frame, None, _find_unit(frame, None))
+        warn_about_gap(gap)
         return Calendar(), np.arange(len(frame))
     return infer_calendar(times)
 
@@ -283,25 +296,6 @@ def _wide_columns(counts: pd.DataFrame) -> pd.Index:
             "Rename or sum the repeated ones."
         )
     return columns
-
-
-def _check_row_order(frame: pd.DataFrame, counts: Any, unit: Hashable | None) -> None:
-    """Refuse to take rows for consecutive periods where the table says otherwise."""
-    dated = [name for name in frame.columns if looks_like_dates(frame[name])]
-    if dated:
-        reason, name = f"it has the date column {show(dated[0])}", show(dated[0])
-    elif unit is not None or frame.index.nlevels > 1:
-        reason, name = "it has several rows per period", "<its column or index level>"
-    elif counts is not None and looks_like_dates(counts.index):
-        if (np.diff(infer_calendar(counts.index.to_series())[1]) == 1).all():
-            return
-        reason, name = "the dates of y are not consecutive", "<a column of X with those dates>"
-    else:
-        return
-    raise ValueError(
-        f"X has no 'time' column or date index, and its rows can't be taken as consecutive "
-        f"periods because {reason}. Pass time={name}."
-    )
 
 
 def _long_rows(

@@ -1,6 +1,7 @@
 """High-high clusters of modelled and of observed rates."""
 
 from collections.abc import Hashable, Iterable, Iterator
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,8 @@ class Clusters:
         self.population = rows.per_cell(sizes)[cells].reshape(shape)
         self.counts = None if rows.counts is None else rows.counts[cells].reshape(shape)
         rows.counts = None
+        # The period that the model conditions on has no modelled rate.
+        self.judged = self.periods[: shape[0] - self.duration + 1] >= model._n_lags
         self.recursion, self.order = model._recursion(rows, "distribution"), model._structure.order
 
     def _lasting(self, means: Iterable[Array]) -> Iterator[Array]:
@@ -62,6 +65,7 @@ class Clusters:
     def probability(self) -> pd.Series:
         """Return the probabilities by starting period and unit."""
         values = np.array([clustered.mean(axis=0) for clustered in self._modelled()])
+        values[~self.judged] = np.nan
         axes = [self.layout.time_index(self.periods[: len(values)]), self.layout.unit_index()]
         return pd.Series(
             values.ravel(), pd.MultiIndex.from_product(axes), name="cluster_probability"
@@ -74,9 +78,8 @@ class Clusters:
                 "Observed clusters need every count. Pass y, for periods without missing counts."
             )
         agree, actual = np.zeros((2, 2, self.recursion.dynamics.n_paths))
-        for modelled, observed in zip(
-            self._modelled(), self._lasting(self.counts[:, None]), strict=True
-        ):
+        pairs = zip(self._modelled(), self._lasting(self.counts[:, None]), strict=True)
+        for modelled, observed in compress(pairs, self.judged):
             agree += [(modelled & observed).sum(axis=1), (~modelled & ~observed).sum(axis=1)]
             actual += np.array([observed.sum(axis=1), (~observed).sum(axis=1)])
         shares = np.divide(agree, actual, out=np.full(agree.shape, np.nan), where=actual > 0)

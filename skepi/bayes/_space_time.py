@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from skepi._formula.design import Design
@@ -208,12 +209,12 @@ class SpaceTimeARCount(BayesianEstimator):
         Returns
         -------
         ndarray, DataFrame or Series
-            Shaped like `predict`; with ``total``, a Series by time.
+            Shaped like `predict`; with ``total``, a Series by time. NaN in the first period.
         """
         rows = self._read(X, y)
         if rows.counts is None:
             raise ValueError("exceedance_probability needs the counts. Pass y.")
-        counts, rows.counts = rows.counts, None
+        counts, rows.counts = np.where(rows.period < self._n_lags, np.nan, rows.counts), None
         if not total:
             return self._like_y(self._distribution(rows, 1).sf(counts), rows)
         excess = (
@@ -248,7 +249,8 @@ class SpaceTimeARCount(BayesianEstimator):
         Returns
         -------
         Series
-            By time and unit, for the periods in which such a cluster can start.
+            By time and unit, for the periods in which such a cluster can start; NaN in the first
+            training period, which the model conditions on.
         """
         return _clusters.Clusters(self, X, None, population, duration, threshold).probability()
 

@@ -295,6 +295,9 @@ class LaggedCountRegressor(DirectEstimator):
                 scale * np.sqrt(steps[chosen] / horizon), 1e-7 * (1 + np.abs(centre[chosen]))
             )
             knots[chosen] = centre[chosen, None] + width[:, None] * spread.shape(scale)
+        if self.power == 0:
+            # The last segment goes on as the tail; on the log scale a steeper one has no mean.
+            knots[:, -1] = np.minimum(knots[:, -1], knots[:, -2] + 0.4 * (LOGITS[-1] - LOGITS[-2]))
         return Transformed(knots, exposure, self._lagged.transform)
 
     def summary(self) -> Summary:

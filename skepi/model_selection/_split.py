@@ -83,7 +83,7 @@ class PanelTimeSeriesSplit(BaseCrossValidator):
         n_splits = check_integer("n_splits", self.n_splits)
         size = check_integer("test_size", self.test_size)
         gap = check_integer("gap", self.gap, 0)
-        calendar, period = read_periods(X, self.time)
+        calendar, period = read_periods(X, self.time, gap)
         n_periods = int(period.max()) + 1
         window = n_periods if self.max_train_size is None else self.max_train_size
         first = n_periods - n_splits * size

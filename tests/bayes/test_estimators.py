@@ -174,6 +174,12 @@ def test_clusters_find_a_hot_corner():
     assert chance.index.tolist() == [8, 9]
     assert_allclose(chance, np.tile(hot[:25], (2, 1)), atol=0.05)
     assert (model.cluster_accuracy(table[-25:], y[-25:], "population")["mean"] > 0.97).all()
+    first = model.cluster_probability(table[:50], "population").unstack()
+    assert first.loc[0].isna().all() and first.loc[1].notna().all()
+    with_first, without = (
+        model.cluster_accuracy(table[start:100], y[start:100], "population") for start in (0, 25)
+    )
+    assert with_first.equals(without)
     with pytest.raises(ValueError, match="every unit"):
         model.cluster_probability(table[-20:], "population")
 

@@ -85,6 +85,12 @@ def test_one_more_case_stays_plausible_after_a_constant_series(level, spread):
     assert forecast.logpmf(level) > -0.01 and -25 < forecast.logpmf(level + 1) < -4
 
 
+def test_the_log_scale_has_a_finite_mean(measles):
+    X, y, X_new, _ = split_at(measles, 70)
+    forecast = LaggedCountRegressor(power=0, spread="scaled").fit(X, y).predict_distribution(X_new)
+    assert (forecast.mean() < forecast.ppf(0.99) + 1).all()
+
+
 def test_horizons_past_the_last_model_iterate():
     X, y = np.zeros((80, 1)), np.round(5000 + 4000 * np.sin(np.arange(80) / 3))
     model = LaggedCountRegressor(lags=2, features=None, power=1, max_horizon=2).fit(X[:70], y[:70])

@@ -147,4 +147,4 @@ def test_summary_keeps_user_text_as_text(panel):
     X = panel.X.assign(kind=np.where(panel.X["time"] % 2, "<script>&_50%", "0"))
     summary = HHH4Regressor("1 + kind").fit(X, panel.y).summary()
     assert "<script>" not in summary._repr_html_() and "&lt;script&gt;" in summary._repr_html_()
-    assert r"\&\_50\%" in summary.to_latex()
+    assert r"\textless{}script\textgreater{}\&\_50\%" in summary.to_latex()

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skepi import HHH4Regressor
 from skepi.exceptions import DataWarning
+from skepi.model_selection import PanelTimeSeriesSplit
 from tests.helpers import to_wide
 
 
@@ -173,3 +174,27 @@ def test_an_absent_period_is_not_closed_up(panel):
     kept = panel.X["time"] != 30
     with pytest.warns(DataWarning, match="6 of 360"):
         assert HHH4Regressor().fit(panel.X[kept], panel.y[kept]).n_obs_ == 57 * 6
+
+
+def test_a_panel_under_other_names_is_not_read_in_row_order(panel):
+    renamed = panel.X.rename(columns={"time": "week", "unit": "place"})
+    with pytest.raises(ValueError, match="a row for each 'week' and 'place'.*time='week'"):
+        next(PanelTimeSeriesSplit().split(renamed))
+    with pytest.warns(DataWarning, match="a row for each"):
+        HHH4Regressor().fit(renamed.assign(place=pd.factorize(renamed["place"])[0]), panel.y)
+    series = pd.DataFrame({"year": np.arange(360) // 12 + 1990, "month": np.arange(360) % 12})
+    assert HHH4Regressor().fit(series, panel.y.to_numpy()).n_obs_ == 359
+
+
+def test_a_gap_without_times_warns(panel):
+    table, y = pd.DataFrame({"x": np.zeros(360)}), panel.y.to_numpy()
+    with pytest.warns(DataWarning, match="5 row.s. are left out"):
+        next(PanelTimeSeriesSplit(gap=5).split(table))
+    with pytest.warns(DataWarning, match="5 row.s. are left out"):
+        HHH4Regressor().fit(table[:300], y[:300]).predict(table[305:])
+
+
+def test_future_rows_without_times_must_be_the_periods(panel):
+    model = HHH4Regressor("1 + x").fit(panel.X.assign(x=panel.X["time"] % 3), panel.y)
+    with pytest.raises(ValueError, match="its 6 row.*the horizon is 1"):
+        model.forecast(1, pd.DataFrame({"week": 60, "x": range(6)}))
