@@ -41,7 +41,7 @@ def test_datetimes_count_in_days(fitted, events):
     grid = make_grid().assign(start=lambda g: dated(g["start"]), stop=lambda g: dated(g["stop"]))
     X = geopandas.GeoDataFrame(
         {"time": dated(events["time"]), "age": events["age"]},
-        geometry=shapely.points(events[["x", "y"]]),
+        geometry=shapely.points(events[["x", "y"]].to_numpy()),
     )
     model = make_model(grid=grid, max_duration=pd.Timedelta(days=15), region=None).fit(X)
     assert_allclose(model.coef_, fitted.coef_, rtol=1e-6)
