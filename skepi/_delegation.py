@@ -67,9 +67,8 @@ def first_columns(given: dict[str, Any], estimators: Iterable[Any]) -> dict[str,
 
 def innermost(estimator: Any) -> Any:
     """Return the innermost estimator of a model that need not be fitted."""
-    if isinstance(estimator, Pipeline):
-        return innermost(estimator.steps[-1][1])
-    return innermost(estimator.estimator) if _is_search(estimator) else estimator
+    core = _past_searches(estimator)
+    return innermost(core.steps[-1][1]) if isinstance(core, Pipeline) else core
 
 
 def fit_after(estimator: Any, earlier: Any, X: Any, y: Any) -> Any:

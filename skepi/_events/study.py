@@ -87,7 +87,7 @@ class Study:
 
     def warn_about_tiles(self, frame: pd.DataFrame, events: Events) -> None:
         """Point out events that lie far from the tile that their row names."""
-        if self.shapes is None or len(self.grid.tiles) == 1:
+        if self.shapes is None or len(self.grid.tiles) == 1 or not has_column(frame, "tile"):
             return
         shapely.prepare(self.shapes)
         points, near = shapely.points(events.x, events.y), polygons.tolerance(self.shapes)

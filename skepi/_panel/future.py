@@ -47,10 +47,11 @@ def _rows_of_given(layout: Layout, given: pd.DataFrame, period: Array, unit: Arr
     has_units = layout.unit is not None and has_column(given, layout.unit)
     if times is None and has_units:
         raise ValueError(f"X_future needs the column {show(layout.time_name)}. Add it.")
-    if times is None and len(given) != len(np.unique(period)):
+    horizon = period[-1] - period[0] + 1
+    if times is None and len(given) != horizon:
         raise ValueError(
             f"X_future has no column {show(layout.time_name)}, so its {len(given)} row(s) would be "
-            f"the next periods, but the horizon is {len(np.unique(period))}. Name its time and "
+            f"the next periods, but the horizon is {horizon}. Name its time and "
             "unit columns as in the fit, or give one row per period."
         )
     own_period = layout.n_periods + np.arange(len(given))

@@ -40,9 +40,11 @@ def _refusal(reason: str, name: str) -> ValueError:
 def _check_not_crossed(frame: pd.DataFrame) -> None:
     """Look for periods and units under other names: two columns with one row for each pair."""
     n_rows = len(frame)
+    if n_rows < _MIN_ROWS_OF_A_PANEL:
+        return
     labelled = [name for name in frame.columns if frame[name].dtype.kind in "iuOU"]
     sizes = {name: frame[name].astype(str).nunique() for name in labelled[:_MAX_CANDIDATES]}
-    for time, unit in permutations(sizes if n_rows >= _MIN_ROWS_OF_A_PANEL else (), 2):
+    for time, unit in permutations(sizes, 2):
         crossed = sizes[time] > 2 and sizes[unit] > 1 and sizes[time] * sizes[unit] <= 1.5 * n_rows
         if frame[time].dtype.kind not in "iu" or not crossed:
             continue

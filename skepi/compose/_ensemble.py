@@ -128,7 +128,8 @@ class CountEnsemble(CountEstimator):
             )
         for member in named.values():
             check_forecaster(innermost(member))
-        return {name: with_columns(member, self._key_columns()) for name, member in named.items()}
+        columns = self._key_columns()
+        return {name: with_columns(member, columns) for name, member in named.items()}
 
     def _key_columns(self) -> dict[str, Any]:
         return first_columns(super()._key_columns(), self._named().values())

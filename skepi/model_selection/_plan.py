@@ -118,9 +118,8 @@ class Plan:
 
 def _column_of(estimator: Any, key: str, frame: pd.DataFrame) -> Hashable | None:
     """Return the estimator's time or unit column, as it was called before any Pipeline step."""
-    inner = innermost(estimator)
-    name = columns_of(inner)[key]
-    if name is None or inner is estimator or has_column(frame, name):
+    name = columns_of(estimator)[key]
+    if name is None or innermost(estimator) is estimator or has_column(frame, name):
         return name
     unprefixed = str(name).rpartition("__")[2]
     return unprefixed if has_column(frame, unprefixed) else None

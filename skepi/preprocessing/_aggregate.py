@@ -144,19 +144,19 @@ def _merge_covariates(
     merged = {}
     for name in rows.frame.columns.difference([layout.time_name, layout.unit_name], sort=False):
         values = rows.per_cell(rows.frame[name]).reset_index(drop=True)
-        alike = (values.groupby(new_cell).nunique() <= 1).all()
-        by_period = values.groupby([new_cell, rows.period])
+        by_cell, by_period = values.groupby(new_cell), values.groupby([new_cell, rows.period])
         if is_numeric(values) and name not in agg and n_units.max() > 1:
             _check_shared(name, values, by_period, rows)
-        if alike and name not in agg and name not in agg_over_time:
-            merged[name] = values.groupby(new_cell).first()
-        elif name in agg_over_time:
+        has_rule = name in agg or name in agg_over_time
+        if not has_rule and (by_cell.nunique() <= 1).all():
+            merged[name] = by_cell.first()
+        elif has_rule or is_numeric(values):
             over_time = _merge(by_period, agg.get(name, "first"), n_units).groupby(level=0)
-            merged[name] = _merge(over_time, agg_over_time[name], n_periods)
-        elif name in agg or is_numeric(values):
-            over_time = _merge(by_period, agg.get(name, "first"), n_units).groupby(level=0)
-            steady = not is_numeric(values) or (over_time.nunique() <= 1).all()
-            merged[name] = over_time.first() if steady else over_time.mean()
+            if name in agg_over_time:
+                merged[name] = _merge(over_time, agg_over_time[name], n_periods)
+            else:
+                steady = not is_numeric(values) or (over_time.nunique() <= 1).all()
+                merged[name] = over_time.first() if steady else over_time.mean()
     return pd.DataFrame(merged)
 
 

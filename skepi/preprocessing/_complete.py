@@ -150,9 +150,10 @@ def as_counts(values: Array, name: Hashable) -> pd.Series:
 
 def _calendar(times: pd.Series, freq: Any) -> tuple[Calendar, Array]:
     """Return the calendar and each row's period. Those with a case may be only every second one."""
-    calendar, period = infer_calendar(bin_dates(times, freq) if isinstance(freq, str) else times)
     if isinstance(freq, str):
+        calendar, period = infer_calendar(bin_dates(times, freq))
         return replace(calendar, step=1), period * calendar.step
+    calendar, period = infer_calendar(times)
     if freq is not None:
         if calendar.tick != "integer":
             raise ValueError(f"freq={freq!r} needs integer times. For dates, use 'D', 'W' or 'M'.")

@@ -250,7 +250,8 @@ class Diagnostics:
         tail = (1 - check_levels("level", level)) / 2
         with np.errstate(over="ignore"):
             values = np.array([evaluate(theta).to_numpy(np.float32) for theta in draws])
-        lower, upper = np.quantile(values.astype(float), [tail, 1 - tail], 0, method="inverted_cdf")
+        ends = np.quantile(values, [tail, 1 - tail], axis=0, method="inverted_cdf")
+        lower, upper = ends.astype(float)
         return evaluate(self._fit.theta).to_frame().assign(lower=lower, upper=upper)
 
     def endemic_probability(self) -> pd.Series:
