@@ -105,15 +105,16 @@ def _drop_the_cached_names(state: State) -> None:
 
 
 @migration("MixtureLinkAR", from_format=1)
-def _keep_unfiltered_random_walks(state: State) -> None:
+def _keep_the_papers_walks(state: State) -> None:
     state["future_walks"] = "random"
+    state["trend_level"] = "zero"
     if "_vectors" in state:
         state["_filters"] = False
 
 
 @migration("SpaceTimeARCount", from_format=1)
 def _keep_the_space_time_model(state: State) -> None:
-    _keep_unfiltered_random_walks(state)
+    _keep_the_papers_walks(state)
     state["interaction"] = False
     state["unit_effect"] = "independent"
 

@@ -126,6 +126,7 @@ class Work(NamedTuple):
     # The entries of the inflow matrix with both orders combined, adding up to 1 for each unit.
     weights: Array
     # Grids of the sum of the terms, of the mean, and of the log-likelihood's derivative in the sum.
+    # Except under the log link, the first two are one array.
     total: Array
     mean: Array
     adjoint: Array

@@ -36,6 +36,7 @@ class BayesianEstimator(PosteriorOutputs):
     graph: Any
     family: str
     priors: Any
+    trend_level: str
     n_chains: int
     n_warmup: int | None
     n_draws: int | None
@@ -63,6 +64,7 @@ class BayesianEstimator(PosteriorOutputs):
     def _parse(self, **texts: str | None) -> dict[str, Formula]:
         """Check the shared parameters, and parse the formulas that are not None."""
         check_choice("family", self.family, ("negbin", "poisson"))
+        check_choice("trend_level", self.trend_level, ("auto", "estimated", "zero"))
         self._check_future_rules()
         check_integer("n_chains", self.n_chains, 1)
         for name, least in (("n_warmup", 0), ("n_draws", _LEAST_DRAWS), ("thin", 1)):
@@ -97,6 +99,8 @@ class BayesianEstimator(PosteriorOutputs):
         elif len(order) > 1:
             spatial = codes.UNIT
         terms, effects = self._compose(designs, spatial, self._priors())
+        if self._estimates_trend_level(panel):
+            effects = _with_trend_intercept(effects, self._priors()["coefficient"])
         phase = designs.pop("phase", None)
         return Structure(
             terms,
@@ -112,6 +116,17 @@ class BayesianEstimator(PosteriorOutputs):
             phase_design=phase if phase and phase.names else None,
             priors=self._priors(),
         )
+
+    def _estimates_trend_level(self, panel: Panel) -> bool:
+        """Return whether the trends get an intercept.
+
+        Without one they start from one case in every unit. Where there are fewer, only a huge scale
+        or overdispersion can make up for that, and either ruins the forecasts.
+        """
+        if self.trend_level != "auto":
+            return self.trend_level == "estimated"
+        first_counts = panel.counts[np.argmax(~np.isnan(panel.counts).all(axis=1))]
+        return bool(np.nanmean(first_counts) < 1)
 
     def _fit_panel(self, panel: Panel, formulas: dict[str, Formula], earlier: Any) -> None:
         usable = usable_cells(panel, 1, [1])
@@ -194,12 +209,17 @@ def _unconverged(table: pd.DataFrame) -> pd.DataFrame:
     return table[~converged].sort_values("r_hat", ascending=False)
 
 
-def coefficient_effects(design: Design, term: str, prior: Pair) -> list[Effect]:
-    """Return a fixed effect for each column of the endemic design.
+def _with_trend_intercept(effects: list[Effect], prior: Pair) -> list[Effect]:
+    """Return the effects with an intercept in the term of the trend, unless that has one."""
+    at = [effect.kind for effect in effects].index(codes.TREND)
+    terms = effects[at].terms
+    if any(e.kind == codes.FIXED and e.column < 0 and e.terms == terms for e in effects):
+        return effects
+    return [*effects[:at], Effect("trend.Intercept", codes.FIXED, terms, prior), *effects[at:]]
 
-    The intercept comes last, so that unit effects can follow it directly. The sampler's move that
-    trades the two looks for them side by side.
-    """
+
+def coefficient_effects(design: Design, term: str, prior: Pair) -> list[Effect]:
+    """Return a fixed effect for each column of the endemic design, with the intercept last."""
     effects = [
         Effect(
             "end." + name, codes.FIXED, (term,), prior, column=-1 if name == "Intercept" else column

@@ -27,6 +27,7 @@ from skepi.bayes._arrays import Arrays
 from skepi.bayes._data import new_work
 from skepi.bayes._posterior import ChainState, Draws
 from skepi.bayes._ridges import find_ridges
+from skepi.bayes._tuning import Tuning
 
 # A trajectory has this many leapfrog steps for each unit of the widest ridge's width, within these
 # bounds. Longer ones go further along the ridges, but leave the scales fewer updates a second.
@@ -121,9 +122,7 @@ class Chain:
 
         Even without any sweep, this brings ``work`` up to date.
         """
-        tuning = _moves.Tuning(
-            self.state.information, self._gathered, self.state.steps, self.ridges
-        )
+        tuning = Tuning(self.state.information, self._gathered, self.state.steps, self.ridges)
         piece = max(_CELL_SWEEPS_PER_CALL // self.model.counts.size, 1)
         for done in range(0, max(n_iterations, 1), piece):
             size = min(piece, n_iterations - done)
@@ -263,7 +262,7 @@ def _with_stiff_walks(model: Arrays) -> Arrays:
 
 
 def negligible_trend(model: Arrays) -> Array:
-    """Return the value below which the trend hardly changes each cell's likelihood.
+    """Return the log of the size below which the trend's term hardly changes a cell's likelihood.
 
     The result is a flattened grid. It is empty under the log link, where the trend multiplies the
     mean and always matters.
@@ -272,7 +271,4 @@ def negligible_trend(model: Arrays) -> Array:
         return np.empty(0)
     # The added 1 keeps the noise of a zero count positive.
     noise = np.sqrt(model.counts + _NOMINAL_OVERDISPERSION * model.counts**2 + 1)
-    trend = model.effects[model.effects["kind"] == codes.TREND][0]
-    # Only the first term, whose bit has the value 1, has an offset.
-    offset = model.offset if trend["term_bits"] == 1 else 0
-    return (np.log(_NEGLIGIBLE_MULTIPLE * noise) - offset).ravel()
+    return np.log(_NEGLIGIBLE_MULTIPLE * noise).ravel()

@@ -155,6 +155,7 @@ def new_work(model: Arrays, size: int) -> Work:
     n_terms, (n_periods, n_units) = len(model.terms), model.counts.shape
     drivers = np.ones((codes.N_DRIVERS, n_periods, n_units))
     drivers[codes.OWN] = model.own
+    total = np.zeros((n_periods, n_units))
     return Work(
         by_unit=np.zeros((n_terms, n_units)),
         by_period=np.zeros((n_terms, n_periods)),
@@ -163,8 +164,8 @@ def new_work(model: Arrays, size: int) -> Work:
         period_factor=np.zeros((n_terms, n_periods)),
         drivers=drivers,
         weights=np.zeros(len(model.inflow_sources)),
-        total=np.zeros((n_periods, n_units)),
-        mean=np.zeros((n_periods, n_units)),
+        total=total,
+        mean=total.copy() if model.log_link else total,
         adjoint=np.zeros((n_periods, n_units)),
         step=np.zeros(n_units),
         pull=np.zeros(n_units),

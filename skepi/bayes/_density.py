@@ -29,28 +29,33 @@ from skepi.bayes._interaction import add_interaction_gradient, interaction_rough
 from skepi.bayes._mean import ALL_TERMS, backward, expit, forward
 
 
+@inlined
+def shape_of(model: Arrays, x: Array) -> float:
+    """Return the negative binomial's shape. An infinite one stands for the Poisson."""
+    return math.inf if model.shape_at < 0 else math.exp(x[model.shape_at])
+
+
 @compiled
 def log_likelihood(model: Arrays, x: Array, work: Work) -> float:
     """Return the log-likelihood of ``work.mean``, without the terms in the shape alone."""
-    shape = math.inf if model.shape_at < 0 else math.exp(x[model.shape_at])
+    shape = shape_of(model, x)
     return cells_likelihood(flat(model.counts), flat(model.used), flat(work.mean), shape)
+
+
+@inlined
+def cell_likelihood(count: float, used: float, mean: float, shape: float) -> float:
+    """Return the `log_likelihood` of one cell."""
+    loss = mean if shape == math.inf else (count + shape) * log(1 + mean / shape)
+    # The last term carries an overflow or a NaN through, which `log` would not.
+    return count * log(mean) - used * loss + 0 * mean
 
 
 @compiled
 def cells_likelihood(counts: Array, used: Array, mean: Array, shape: float) -> float:
-    """Return the `log_likelihood` of some cells. An infinite shape stands for the Poisson."""
+    """Return the `log_likelihood` of some cells."""
     total = 0.0
-    if shape == math.inf:
-        for c in range(len(mean)):
-            total += counts[c] * log(mean[c]) - used[c] * mean[c]
-        return total
     for c in range(len(mean)):
-        # The last term carries an overflow or a NaN through, which `log` would not.
-        total += (
-            counts[c] * log(mean[c])
-            - used[c] * (counts[c] + shape) * log(1 + mean[c] / shape)
-            + 0 * mean[c]
-        )
+        total += cell_likelihood(counts[c], used[c], mean[c], shape)
     return total
 
 

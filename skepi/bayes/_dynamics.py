@@ -38,14 +38,12 @@ class PosteriorDynamics(Dynamics):
         on every path, that is the bound instead.
     """
 
-    def __init__(
-        self, paths: EffectPaths, panel: Panel, periods: Array, ceiling: float = np.inf
-    ) -> None:
+    def __init__(self, paths: EffectPaths, panel: Panel, periods: Array) -> None:
         self.paths = paths
         self.structure = structure = paths.structure
         self.n_paths = len(paths.chosen)
         self.first = int(periods[0])
-        self.ceiling = ceiling
+        self.ceiling = np.inf
         self._columns, self._offset = design_grids(structure, panel, periods)
         self._to_panel_order = np.argsort(structure.order)
         self._psi = self._second_weight = np.zeros((1, 1))
@@ -77,6 +75,17 @@ class PosteriorDynamics(Dynamics):
         if term.mix == codes.UNMIXED:
             return coefficient
         return coefficient * phase_weight(term, latent)
+
+    def _walks(self) -> list[Effect]:
+        return [effect for effect in self.paths.varying if effect.kind == codes.WALK]
+
+    def _without_walks(self, latent: Latent) -> Latent:
+        return latent | {walk.name: np.zeros((1, 1)) for walk in self._walks()}
+
+    def _walks_in(self, term: MeanTerm, period: int, latent: Latent) -> Array:
+        """Return what the walks add to the predictor of a term."""
+        walks = [walk for walk in self._walks() if term.name in walk.terms]
+        return np.asarray(sum(self._contribution(walk, period, latent) for walk in walks))
 
     def slopes(self, driver: int, period: int) -> Array:
         """Return the sum of a driver's coefficients in a fitted period, in the panel's order."""
@@ -124,13 +133,19 @@ class PosteriorDynamics(Dynamics):
 
     def _forecast(self, period: int, past: Past, latent: Latent) -> PeriodForecast:
         """Return the distribution of the counts, given the effects that vary in time."""
-        structure, drivers = self.structure, self._drivers(past)
-        # The endemic, the own and the neighbours' component.
-        parts = np.zeros((3, self.n_paths, len(structure.order)))
-        for term in structure.terms:
+        return self._from_parts(self._parts(period, past, latent), past, latent)
+
+    def _parts(self, period: int, past: Past, latent: Latent) -> Array:
+        """Return the endemic, the own and the neighbours' component, in the panel's order."""
+        drivers = self._drivers(past)
+        parts = np.zeros((3, self.n_paths, len(self.structure.order)))
+        for term in self.structure.terms:
             parts[term.part] += self._coefficient(term, period, latent) * drivers[term.driver]
-        parts = parts[:, :, self._to_panel_order]
-        uncapped = parts.sum(axis=0)
+        return parts[:, :, self._to_panel_order]
+
+    def _from_parts(self, parts: Array, past: Past, latent: Latent) -> PeriodForecast:
+        """Return the distribution whose mean has these components, within the ceiling."""
+        structure, uncapped = self.structure, parts.sum(axis=0)
         if structure.log_link:
             uncapped = np.exp(np.minimum(uncapped, _MAX_EXPONENT))
         # The least over the paths, so that one path's draws can't raise its own bound step by step.

@@ -48,6 +48,11 @@ class Ahead(NamedTuple):
 Rule = Callable[[Array, Ahead], Array]
 
 
+def pick(values: Array, rng: np.random.Generator) -> Array:
+    """Return one random entry of each row, as a column."""
+    return np.take_along_axis(values, rng.integers(values.shape[1], size=(len(values), 1)), axis=1)
+
+
 class EffectPaths:
     """The parameters of a set of paths, each of which follows one posterior draw.
 
@@ -67,8 +72,6 @@ class EffectPaths:
         The effects of the latent state.
     rules : dict
         The rule of each of those, by its name. Only periods after ``last_fitted`` need them.
-    ceilings : dict
-        For some spatial effects, by name, an upper bound on each path, as (n_paths, 1).
     """
 
     def __init__(
@@ -86,7 +89,6 @@ class EffectPaths:
         self.last_fitted = structure.n_periods if last_fitted is None else last_fitted
         self.varying = [e for e in structure.effects if e.kind in codes.VARY_BY_PERIOD]
         self.rules: dict[str, Rule] = {}
-        self.ceilings: dict[str, Array] = {}
 
     def take(self, start: int, length: int = 1) -> Array:
         """Return consecutive positions of each path's parameter vector, as (n_paths, length)."""
@@ -116,25 +118,7 @@ class EffectPaths:
         """Return an effect under a state, as an array that broadcasts to (n_paths, n_units)."""
         if effect.kind in codes.VARY_BY_PERIOD:
             return latent[effect.name]
-        values = self.take(effect.span.start, effect.span.stop - effect.span.start)
-        return np.minimum(values, self.ceilings.get(effect.name, np.inf))
-
-    def bound_unexposed(self, counts: Array) -> None:
-        """Keep the coefficients that the training ``counts`` never tested within the others' range.
-
-        A unit is *exposed* to a term if the term's driver was ever positive there. Otherwise its
-        spatial effect follows the prior alone, whose exponential has no finite mean, and one draw
-        could decide the forecast once cases arrive. It is held to the largest exposed unit's.
-        """
-        structure = self.structure
-        own = np.nansum(counts[:-1, structure.order], axis=0)
-        totals = {codes.OWN: own, codes.NEIGHBORS: sum(flow @ own for flow in structure.inflows)}
-        driver_of = {term.name: term.driver for term in structure.terms}
-        for effect in structure.effects:
-            if effect.kind in (codes.CAR, codes.UNIT) and driver_of[effect.terms[0]] in totals:
-                exposed = self.vectors[:, effect.span][:, totals[driver_of[effect.terms[0]]] > 0]
-                if exposed.size:
-                    self.ceilings[effect.name] = exposed.max(axis=1, keepdims=True)[self.chosen]
+        return self.take(effect.span.start, effect.span.stop - effect.span.start)
 
     def fitted(self, period: int) -> Latent:
         """Return the state of a fitted period, or of one before those."""

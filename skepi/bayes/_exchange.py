@@ -30,8 +30,8 @@ from skepi.bayes._compile import (
     inlined,
     total_of,
 )
-from skepi.bayes._density import cells_likelihood, effect_prior, log_likelihood
-from skepi.bayes._mean import ALL_TERMS, forward, has_lagged_means
+from skepi.bayes._density import cells_likelihood, effect_prior, log_likelihood, shape_of
+from skepi.bayes._mean import ALL_TERMS, forward, has_lagged_means, intercept_of
 
 # The log of a proposal's standard deviation is uniform between these. Short steps suit the middle
 # of the ridge and long ones its flat ends, so the move needs no tuning.
@@ -46,16 +46,6 @@ _N_HALVINGS = 48
 def random_shift(rng: np.random.Generator) -> float:
     """Return a symmetric random shift of an intercept, which may be short or long."""
     return rng.standard_normal() * math.exp(rng.uniform(_LEAST_LOG_STEP, _MOST_LOG_STEP))
-
-
-@inlined
-def intercept_of(model: Arrays, k: int) -> int:
-    """Return the number of the effect that holds the intercept of term ``k``, or -1."""
-    for e, effect in enumerate(model.effects):
-        is_level = effect.kind == codes.FIXED or effect.kind == codes.WALK
-        if is_level and effect.term_bits == 1 << k and effect.column < 0:
-            return e
-    return -1
 
 
 @compiled
@@ -112,7 +102,7 @@ def exchange_intercepts(model: Arrays, x: Array, work: Work, rng: np.random.Gene
             # Either term may lead, since only the leader can be sent far towards zero.
             first, second = (own, other) if rng.random() < 0.5 else (other, own)
             forward(model, x, work, ALL_TERMS)
-            if model.effects[intercept_of(model, own)].kind == codes.FIXED:
+            if model.effects[intercept_of(model, 1 << own)].kind == codes.FIXED:
                 _exchange(model, x, work, first, second, rng)
             elif not has_lagged_means(model):
                 for t in range(len(model.counts)):
@@ -142,7 +132,7 @@ def _exchange(
     change -= log_likelihood(model, x, work)
     assign(moved, x)
     for k, step in ((first, shift), (second, answer)):
-        e = intercept_of(model, k)
+        e = intercept_of(model, 1 << k)
         moved[model.effects[e].start] += step
         change += effect_prior(model, e, moved, work) - effect_prior(model, e, x, work)
     forward(model, moved, work, 1 << first | 1 << second)
@@ -189,10 +179,10 @@ def _exchange_in_period(
         elif not mean[i] > 0:
             # Only rounding can do this, after a shift that leaves almost nothing of the mean.
             return
-    shape = math.inf if model.shape_at < 0 else math.exp(x[model.shape_at])
+    shape = shape_of(model, x)
     change = cells_likelihood(model.counts[t], model.used[t], mean, shape)
     change -= cells_likelihood(model.counts[t], model.used[t], work.mean[t], shape)
-    leader, follower = intercept_of(model, first), intercept_of(model, second)
+    leader, follower = intercept_of(model, 1 << first), intercept_of(model, 1 << second)
     change += _walk_prior_change(model, leader, x, t, shift)
     change += _walk_prior_change(model, follower, x, t, answer)
     # Under the exponential link, the log Jacobian is minus the answer.

@@ -29,7 +29,6 @@ from skepi._utils.validation import Array
 from skepi.bayes import _codes as codes
 from skepi.bayes._dynamics import PosteriorDynamics, linked, phase_weight
 from skepi.bayes._effect_paths import LEAD
-from skepi.bayes._structure import Effect
 
 # This last word of the seed sets the filter's random numbers apart from those of the forecast.
 _FILTER_STREAM = 2
@@ -43,6 +42,9 @@ _LEAST_MEAN = 1e-100
 class FilteredDynamics(PosteriorDynamics):
     """Dynamics whose walks, trend and phase learn from the counts after the fitted periods."""
 
+    # Fits that were stored in format 1 switch this off.
+    learns = True
+
     @cached_property
     def _typical_psi(self) -> float:
         """The overdispersion by which counts are weighed; on sparse counts its mean is atypical."""
@@ -51,7 +53,12 @@ class FilteredDynamics(PosteriorDynamics):
     def learn(self, period: int, past: Past, step: PeriodForecast, counts: Array) -> PeriodForecast:
         """Return a period's distribution again, with its latent state updated by its counts."""
         unseen = np.isnan(counts[self.structure.order])
-        if period <= self.paths.last_fitted or step.latent is None or unseen.all():
+        if (
+            not self.learns
+            or period <= self.paths.last_fitted
+            or step.latent is None
+            or unseen.all()
+        ):
             return step
         latent = self._update(period, past, counts[self.structure.order])
         # The trend of a unit without a count goes on as it does in a forecast.
@@ -106,12 +113,6 @@ class FilteredDynamics(PosteriorDynamics):
                 log_ratios[effect.name] = (_PROPOSAL_WIDTH**-2 - 1) * z**2 / 2
         return latent, log_ratios
 
-    def _without_walks(self, latent: Latent) -> Latent:
-        return latent | {walk.name: np.zeros((1, 1)) for walk in self._walks()}
-
-    def _walks(self) -> list[Effect]:
-        return [effect for effect in self.paths.varying if effect.kind == codes.WALK]
-
     def _interactions(self) -> list[str]:
         return [effect.name for effect in self.paths.varying if effect.kind == codes.INTERACTION]
 
@@ -148,8 +149,7 @@ class FilteredDynamics(PosteriorDynamics):
         without_walks = self._without_walks(latent)
         drivers, products = self._drivers(past), []
         for term in self.structure.terms:
-            own_walks = [walk for walk in self._walks() if term.name in walk.terms]
-            shift = np.asarray(sum(self._contribution(walk, period, latent) for walk in own_walks))
+            shift = self._walks_in(term, period, latent)
             rest = linked(term.link, self._predictor(term, period, without_walks))
             rest = rest * drivers[term.driver]
             if term.link == codes.IDENTITY:

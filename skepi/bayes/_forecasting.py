@@ -13,6 +13,7 @@ from skepi.bayes import _walks
 from skepi.bayes._dynamics import PosteriorDynamics
 from skepi.bayes._effect_paths import EffectPaths, Rule
 from skepi.bayes._filter import FilteredDynamics
+from skepi.bayes._growth import DampedDynamics
 from skepi.bayes._structure import Effect, Structure
 
 # A predictive distribution mixes about this many paths. Draws are repeated to get there, each time
@@ -44,6 +45,10 @@ class PosteriorForecaster(AutoregressiveEstimator):
         """Return how an effect that varies in time goes on after the fitted periods."""
         return _walks.RULES[self.future_walks](paths, effect)
 
+    def _steers_growth(self, effect: Effect) -> bool:
+        """Return whether the rule of `_growth` takes over from this effect."""
+        return self.future_walks == "damped" and _walks.sets_growth(self._structure, effect)
+
     def _latent_from(self) -> int:
         # The draws know nothing of last training periods without a count, so those are future too.
         return 1 + (self._panel.last_counted if self._filters else self._structure.n_periods)
@@ -71,10 +76,12 @@ class PosteriorForecaster(AutoregressiveEstimator):
             chosen = np.tile(np.arange(n_kept), n_repeats)
         paths = EffectPaths(self._structure, self._vectors, chosen, seed, self._latent_from() - 1)
         paths.rules = {effect.name: self._rule(effect, paths, panel) for effect in paths.varying}
-        if self.future_walks == "damped":
-            paths.bound_unexposed(self._panel.counts)
-        dynamics = FilteredDynamics if self._filters else PosteriorDynamics
-        return dynamics(paths, panel, periods, self._ceiling())
+        steered = any(map(self._steers_growth, paths.varying))
+        dynamics = FilteredDynamics(paths, panel, periods)
+        if steered or (self.future_walks == "damped" and not self._structure.log_link):
+            dynamics = DampedDynamics(paths, panel, periods, self._panel.counts, steered)
+        dynamics.learns, dynamics.ceiling = self._filters, self._ceiling()
+        return dynamics
 
     def _paths(self, rows: Rows, n_paths: int, seed: int, **options: Any) -> Array:
         least = _LEAST_FILTERED_PATHS if self._filters and rows.counts is not None else 0

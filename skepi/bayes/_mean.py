@@ -108,6 +108,16 @@ def is_by_cell(effect: Row) -> bool:
 
 
 @inlined
+def intercept_of(model: Arrays, terms: int) -> int:
+    """Return the number of the effect that is the intercept of just this set of terms, or -1."""
+    for e, effect in enumerate(model.effects):
+        is_level = effect.kind == codes.FIXED or effect.kind == codes.WALK
+        if is_level and effect.term_bits == terms and effect.column < 0:
+            return e
+    return -1
+
+
+@inlined
 def _apply_link(model: Arrays, x: Array, work: Work, k: int) -> None:
     """Write a term's coefficient as a unit's factor times a period's, or else cell by cell."""
     n_periods, n_units = model.counts.shape
@@ -181,12 +191,10 @@ def forward(model: Arrays, x: Array, work: Work, changed: int) -> None:
             else:
                 for i in range(n_units):
                     total[t, i] += factor * unit_factor[k, i] * drivers[driver, t, i]
-    totals, mean = flat(total), flat(work.mean)
     if model.log_link:
+        totals, mean = flat(total), flat(work.mean)
         for c in range(len(mean)):
             mean[c] = exp(totals[c])
-    else:
-        assign(mean, totals)
 
 
 @compiled

@@ -58,6 +58,9 @@ class MixtureLinkAR(BayesianEstimator, stored_as="MixtureLinkAR"):
     phase : str, optional
         The formula of a beta regression for :math:`\omega`, over covariates of the period. By
         default :math:`\omega` is uniform a priori.
+    trend_level : {"auto", "estimated", "zero"}, default="auto"
+        Whether the trends get an intercept if ``endemic`` has none. The paper's have none.
+        ``"auto"`` adds one if the first period has fewer cases than units.
     family, priors, n_chains, n_warmup, n_draws, thin, n_jobs, progress, random_state, time, unit
         As for `SpaceTimeARCount`.
 
@@ -83,6 +86,7 @@ class MixtureLinkAR(BayesianEstimator, stored_as="MixtureLinkAR"):
         future_walks: str = "damped",
         endemic: str | None = "0",
         phase: str | None = None,
+        trend_level: str = "auto",
         family: str = "negbin",
         priors: Priors | None = None,
         n_chains: int = 2,
@@ -102,6 +106,7 @@ class MixtureLinkAR(BayesianEstimator, stored_as="MixtureLinkAR"):
         self.future_walks = future_walks
         self.endemic = endemic
         self.phase = phase
+        self.trend_level = trend_level
         self.family = family
         self.priors = priors
         self.n_chains = n_chains
@@ -189,6 +194,9 @@ class MixtureLinkAR(BayesianEstimator, stored_as="MixtureLinkAR"):
         if self.future_phase == "prior":
             return _phase.prior(paths, panel)
         return partial(getattr(_phase, self.future_phase), paths.history(effect))
+
+    def _steers_growth(self, effect: Effect) -> bool:
+        return effect.kind == codes.PHASE and self.future_phase == "damped"
 
     def mixing_weight(self, level: float = 0.95) -> pd.DataFrame:
         """Return the weight of the unbounded phase in each fitted period.

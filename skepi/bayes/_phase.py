@@ -11,7 +11,7 @@ from scipy import special
 from skepi._panel.panel import Panel
 from skepi._utils.validation import Array
 from skepi.bayes._data import phase_grid
-from skepi.bayes._effect_paths import Ahead, EffectPaths, Rule
+from skepi.bayes._effect_paths import Ahead, EffectPaths, Rule, pick
 
 RULES = ("damped", "resample", "autoregressive", "prior", "last")
 
@@ -27,23 +27,14 @@ def last(fitted: Array, latest: Array, ahead: Ahead) -> Array:
     return latest
 
 
-def _pick(values: Array, rng: np.random.Generator) -> Array:
-    """Return one random entry of each row, as a column."""
-    return np.take_along_axis(values, rng.integers(values.shape[1], size=(len(values), 1)), axis=1)
-
-
 def resample(fitted: Array, latest: Array, ahead: Ahead) -> Array:
     """Take the weight of a random training period."""
-    return _pick(fitted, ahead.rng)
+    return pick(fitted, ahead.rng)
 
 
 def damped(fitted: Array, latest: Array, ahead: Ahead) -> Array:
-    """Take a weighted average of the latest weight and that of a random training period."""
-    # The latest weight's share averages 1/3 at first, which did best in the backtests. It then
-    # fades, since one drawn period of extreme growth would otherwise decide the mean far ahead.
-    share = (ahead.rng.random(latest.shape) / ahead.lead.min()) ** 2
-    earlier = _pick(fitted, ahead.rng)
-    return _logit(share * special.expit(latest) + (1 - share) * special.expit(earlier))
+    """Keep the last weight, and leave it to `_growth` to change the coefficients."""
+    return latest
 
 
 def autoregressive(fitted: Array, latest: Array, ahead: Ahead) -> Array:
@@ -57,7 +48,7 @@ def autoregressive(fitted: Array, latest: Array, ahead: Ahead) -> Array:
     # A slope outside this range would make the weights alternate or explode.
     persistence = slope.clip(0, 1)[:, None]
     # A random sign gives the residuals the mean zero.
-    residual = _pick(after - persistence * before, ahead.rng) * ahead.rng.choice(
+    residual = pick(after - persistence * before, ahead.rng) * ahead.rng.choice(
         [-1, 1], latest.shape
     )
     return centre + persistence * (latest - centre) + residual

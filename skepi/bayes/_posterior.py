@@ -18,7 +18,7 @@ from skepi._utils.validation import Array
 
 @dataclass
 class ChainState(Stored, stored_as="bayes.ChainState"):
-    """Where a chain stands: its parameter vector ``x``, and its tuning as in `_moves.Tuning`."""
+    """Where a chain stands: its parameter vector ``x``, and its tuning as in `_tuning.Tuning`."""
 
     x: Array
     information: Array

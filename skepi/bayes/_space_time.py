@@ -60,6 +60,10 @@ class SpaceTimeARCount(BayesianEstimator, stored_as="SpaceTimeARCount"):
         random walk for each unit, whose steps are alike in adjacent units.
     unit_effect : {"independent", "spatial"}, default="independent"
         The prior of :math:`\kappa_i`. ``"spatial"`` makes adjacent units alike, and needs a graph.
+    trend_level : {"auto", "estimated", "zero"}, default="auto"
+        Where the trends :math:`\eta` start. ``"zero"`` is the paper's model, in which they start
+        from one case in every unit. ``"estimated"`` gives them a common intercept, which sparse
+        counts need. ``"auto"`` does so if the first period has fewer cases than units.
     family : {"negbin", "poisson"}, default="negbin"
         The distribution of a count given the past.
     priors : skepi.bayes.Priors, optional
@@ -114,6 +118,7 @@ class SpaceTimeARCount(BayesianEstimator, stored_as="SpaceTimeARCount"):
         future_walks: str = "damped",
         interaction: bool = False,
         unit_effect: str = "independent",
+        trend_level: str = "auto",
         family: str = "negbin",
         priors: Priors | None = None,
         n_chains: int = 2,
@@ -136,6 +141,7 @@ class SpaceTimeARCount(BayesianEstimator, stored_as="SpaceTimeARCount"):
         self.future_walks = future_walks
         self.interaction = interaction
         self.unit_effect = unit_effect
+        self.trend_level = trend_level
         self.family = family
         self.priors = priors
         self.n_chains = n_chains

@@ -7,9 +7,9 @@ from skepi._utils.validation import Array
 from skepi.bayes import _codes as codes
 from skepi.bayes._arrays import Arrays
 from skepi.bayes._chains import STIFF_SCALE
-from skepi.bayes._moves import LEAPFROG_STEP
 from skepi.bayes._posterior import ChainState
 from skepi.bayes._structure import MeanTerm, Structure
+from skepi.bayes._tuning import LEAPFROG_STEP
 
 # The intercepts of the autoregressive terms. The coefficients of the counts start near 0.6 and 0.3,
 # which together almost carry a count forward, and those of the lagged means near 0.08.
@@ -51,7 +51,7 @@ def cold_start(structure: Structure, model: Arrays, rng: np.random.Generator) ->
         x[structure.shape_at] = np.log(_SHAPE)
     if structure.regression_at >= 0:
         x[-1] = np.log(_PHASE_PRECISION)
-    # `_moves.Tuning` describes the layout of the step sizes.
+    # `Tuning` describes the layout of the step sizes.
     steps = np.full(structure.size - structure.n_smooth + 2, _METROPOLIS_STEP)
     steps[LEAPFROG_STEP] = _LEAPFROG_STEP_SIZE
     return ChainState(x, information=np.zeros(structure.n_smooth), steps=steps)
@@ -61,6 +61,8 @@ def _intercept(term: MeanTerm, model: Arrays) -> float:
     """Return the value around which a term's intercept starts."""
     if term.driver != codes.ONE:
         return _INTERCEPTS[term.driver] + _PHASE_SHIFTS[term.mix]
+    if term.name == "trend":
+        return -1
     # Whatever its offset, the endemic term starts as the factor 1 or as exp(-1) cases.
     return -model.offset.mean() - (0 if model.log_link else 1)
 

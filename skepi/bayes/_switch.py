@@ -38,8 +38,15 @@ from skepi.bayes import _codes as codes
 from skepi.bayes._arrays import Arrays, Work
 from skepi.bayes._compile import HUGE, add, assign, clear, compiled, exp, flat, log, total_of
 from skepi.bayes._density import effect_prior, log_likelihood
-from skepi.bayes._exchange import intercept_of, random_shift
-from skepi.bayes._mean import ALL_TERMS, expit, forward, has_lagged_means, set_coefficients
+from skepi.bayes._exchange import random_shift
+from skepi.bayes._mean import (
+    ALL_TERMS,
+    expit,
+    forward,
+    has_lagged_means,
+    intercept_of,
+    set_coefficients,
+)
 
 # The share of the proposals that come from the prior. They are wasted on a term that is surely on.
 _PRIOR_SHARE = 0.25
@@ -58,7 +65,7 @@ def _propose_intercept(
 
     Return the log ratio of the intercept's priors, less that of the proposal's densities.
     """
-    e = intercept_of(model, k)
+    e = intercept_of(model, 1 << k)
     effect, prior = model.effects[e], model.priors[e]
     assign(moved, x)
     values = moved[effect.start : effect.stop]
@@ -80,15 +87,11 @@ def _answer_by_trend(
     ``work`` holds the totals under the new intercept, and ``before`` those under the old one.
     """
     trend = moved[model.effects[model.trend].start :]
-    terms, after, offset = (
-        flat(work.by_cell[model.trend_term]),
-        flat(work.total),
-        flat(model.offset),
-    )
-    jacobian, has_offset = 0.0, model.trend_term == 0
+    terms, after = flat(work.by_cell[model.trend_term]), flat(work.total)
+    jacobian = 0.0
     for c in range(len(terms)):
         # In units of c, the equation for u = T' / c is u - 1 / u = target.
-        unit = exp(-negligible[c] - offset[c] * has_offset)
+        unit = exp(-negligible[c])
         old = terms[c] * unit
         target = old - 1 / old + (before[c] - after[c]) * unit
         root = math.sqrt(target * target + 4)
@@ -106,7 +109,7 @@ def switch_against_trend(
 ) -> None:
     """Propose another intercept for one term, chosen at random, and let the trends answer."""
     k = int(rng.random() * len(model.terms))
-    if intercept_of(model, k) < 0:
+    if intercept_of(model, 1 << k) < 0:
         return
     moved, before = work.spare[0], work.spare[1, : work.total.size]
     change = _propose_intercept(model, k, x, moved, work, rng)

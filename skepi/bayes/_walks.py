@@ -11,7 +11,7 @@ import numpy as np
 from skepi._utils.validation import Array
 from skepi.bayes import _codes as codes
 from skepi.bayes._effect_paths import Ahead, EffectPaths, Rule
-from skepi.bayes._structure import Effect
+from skepi.bayes._structure import Effect, Structure
 
 # The share of a walk's distance from its median that remains one period later. Under the log link
 # a walk sets the level of the counts and not their growth, and so returns more slowly.
@@ -36,10 +36,20 @@ def random(paths: EffectPaths, effect: Effect) -> Rule:
     )
 
 
+def sets_growth(structure: Structure, effect: Effect) -> bool:
+    """Return whether an effect is the walk of a coefficient that multiplies earlier counts."""
+    return effect.kind == codes.WALK and effect.column < 0 and not structure.log_link
+
+
 def damped(paths: EffectPaths, effect: Effect) -> Rule:
-    """Let a walk return to its median over the fitted periods, and a trend keep its level."""
+    """Let a trend fade as far as it is volatile, and a walk return to its fitted median.
+
+    A walk that sets the growth stays where it is, since `_growth` takes over.
+    """
     if effect.kind == codes.TREND:
-        return _keeping_level(paths.scale(effect))
+        return _fading(paths.scale(effect))
+    if sets_growth(paths.structure, effect):
+        return lambda latest, ahead: latest
     if effect.kind == codes.INTERACTION:
         # The median is taken for each kept draw once, since paths repeat them.
         by_period = paths.vectors[:, effect.span].reshape(
@@ -68,17 +78,17 @@ def _reverting(paths: EffectPaths, effect: Effect, centre: Array, persistence: f
     return rule
 
 
-def _keeping_level(scale: Array) -> Rule:
-    """Return the rule  x + sqrt(v) z - v / 2,  with v = s^2 / (lead + 1).
+def _fading(scale: Array) -> Rule:
+    """Return the rule  x + sqrt(v) z - v,  with v = s^2 / (lead + 1).
 
-    The mean of exp(x) stays as it is, and its higher moments grow only as powers of the lead. A
-    trend does not revert, because on sparse counts it carries the whole outbreak, and its median
-    is that of the periods without cases.
+    This multiplies the mean of exp(x) by exp(-v / 2) and keeps its mean square. So a steady level
+    stays, while an outbreak that a volatile trend carries dies down. A trend does not return to its
+    median, which on sparse counts is that of the periods without cases.
     """
 
     def rule(latest: Array, ahead: Ahead) -> Array:
         variance = scale**2 / (ahead.lead + 1)
-        return latest + np.sqrt(variance) * ahead.rng.standard_normal(latest.shape) - variance / 2
+        return latest + np.sqrt(variance) * ahead.rng.standard_normal(latest.shape) - variance
 
     return rule
 

@@ -8,11 +8,10 @@ from scipy import special, stats
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from skepi import MixtureLinkAR, SpaceTimeARCount
+from skepi import HHH4Regressor, MixtureLinkAR, SpaceTimeARCount
 from skepi.bayes import Priors, _sampling, _starts
 from skepi.bayes._convergence import effective_size, r_hat
 from skepi.datasets import make_panel
-from skepi.metrics import logs
 from skepi.model_selection import backtest
 from tests.helpers import ignore_fit_warnings, split_at
 
@@ -194,7 +193,8 @@ def test_sparse_counts_with_gaps_and_an_island(measles, kind, options):
     edges = measles.graph.assign(weight=(measles.graph != "03402").all(axis=1) * 1.0)
     X, y, X_new, y_new = split_at(measles, 70)
     model = kind(graph=edges, **QUICK).set_params(**options).fit(X, y.mask(X.index % 97 == 0))
-    assert logs(y_new[:34], model.predict_distribution(X_new[:34])).mean() < 1.6
+    X_new, y_new, peer = X_new[: 13 * 17], y_new[: 13 * 17], HHH4Regressor().fit(X, y)
+    assert -model.score(X_new, y_new) < -1.1 * peer.score(X_new, y_new)
     assert np.isfinite(model.forecast(8).iloc[:, 3:]).all(axis=None)
 
 

@@ -171,7 +171,7 @@ def test_counts_are_learned_in_last_training_periods_that_had_none():
     model = with_known_draws(SpaceTimeARCount(varying=None), values, {"trend": 0.4})
     model._panel.counts[-2:] = np.nan
     means = model.predict_distribution(*table([40, 40, 40], N_FITTED - 2)).mean()
-    assert means[0] == pytest.approx(np.exp(2), rel=0.02) and means[1] > 2 * means[0]
+    assert means[0] == pytest.approx(np.exp(2 - 0.4**2 / 4), rel=0.02) and means[1] > 2 * means[0]
 
 
 @both_models

@@ -8,6 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 from skepi import MixtureLinkAR, SpaceTimeARCount
+from skepi.compose import LastValueBaseline
+from skepi.datasets import load_influenza
+from skepi.metrics import rps
 from tests.bayes.known import N_FITTED, OFF, table, with_known_draws
 from tests.helpers import ignore_fit_warnings
 
@@ -17,6 +20,7 @@ X_NEXT = table(np.zeros(8), N_FITTED)[0]
 LEADS = np.arange(1, 9)
 ONLY_TREND = {"end.Intercept": OFF, "ar.Intercept": OFF, "trend": 2}
 QUICK = {"n_warmup": 20, "n_draws": 20, "thin": 1, "random_state": 0}
+both_kinds = pytest.mark.parametrize("kind", [SpaceTimeARCount, MixtureLinkAR])
 
 
 def states(model, name):
@@ -25,65 +29,160 @@ def states(model, name):
     return np.array([step.latent[name][:, 0] for _, step in steps])
 
 
-def test_a_damped_trend_keeps_its_level_and_a_random_one_grows():
+def test_a_damped_trend_fades_by_its_variance_and_a_random_one_grows():
     model = with_known_draws(SpaceTimeARCount(varying=None), ONLY_TREND, {"trend": 0.4})
-    assert_allclose(model.predict(X_NEXT), np.exp(2), rtol=0.02)
-    assert_allclose(states(model, "trend").var(axis=1), np.cumsum(0.16 / (LEADS + 1)), rtol=0.04)
+    variance = np.cumsum(0.16 / (LEADS + 1))
+    assert_allclose(model.predict(X_NEXT), np.exp(2 - variance / 2), rtol=0.02)
+    assert_allclose(states(model, "trend").var(axis=1), variance, rtol=0.04)
     model.set_params(future_walks="random")
     assert_allclose(model.predict(X_NEXT), np.exp(2 + LEADS * 0.16 / 2), rtol=0.04)
 
 
-def test_a_damped_walk_returns_to_its_median():
-    model = with_known_draws(SpaceTimeARCount(), {"ar.time": [-3, -1, 0, 0, 2]}, {"ar.time": 0.5})
+def test_a_damped_walk_under_the_log_link_returns_to_its_median():
+    walks = {"ar.time": [-3, -1, -2, -2, 0]}
+    model = with_known_draws(SpaceTimeARCount("log"), walks, {"ar.time": 0.5})
     walk, step_variance = states(model, "ar.time"), (0.5 * 1.4) ** 2 / 3
-    assert_allclose(walk.mean(axis=1), 2 * 0.5**LEADS, atol=0.01)
-    variance = np.convolve(step_variance / np.sqrt(LEADS), 0.25 ** (LEADS - 1))[:8]
+    assert_allclose(walk.mean(axis=1), -2 + 2 * 0.75**LEADS, atol=0.02)
+    variance = np.convolve(step_variance / np.sqrt(LEADS), 0.75 ** (2 * LEADS - 2))[:8]
     assert_allclose(walk.var(axis=1), variance, rtol=0.06)
 
 
-def test_a_damped_phase_returns_to_its_mean_within_its_past_range():
-    weights = np.array([0.1, 0.2, 0.2, 0.1, 0.9])
-    model = with_known_draws(MixtureLinkAR(), {"phase": special.logit(weights)}, {})
-    future = special.expit(states(model, "phase"))
-    assert_allclose(future.mean(axis=1), 0.3 + 0.6 / np.cumprod(3.0 * LEADS**2), atol=0.01)
-    assert future.min() > 0.0999 and future.max() < 0.9001
+def with_growth(kind, growth, **options):
+    """Return a model of one unit without endemic cases, whose coefficient had these values."""
+    if kind is SpaceTimeARCount:
+        values = {"ar.time": np.log(growth)}
+    else:
+        # The growing phase has the coefficient 4, and the stable one 0.
+        weights = np.divide(growth, 4)
+        values = {"ar.Intercept": np.log(4), "phase": special.logit(weights)}
+    off = dict.fromkeys(["end.Intercept", "trend", "ar_logit.Intercept"], OFF)
+    return with_known_draws(kind(), values | off, {}, **options)
 
 
-@pytest.mark.parametrize(("rule", "untested"), [("damped", 0.2), ("random", 2.0)])
-def test_a_coefficient_that_no_count_tested_stays_within_the_others(rule, untested):
-    values = {"end.Intercept": OFF, "trend": OFF}
-    model = SpaceTimeARCount(varying="space", future_walks=rule)
-    with_known_draws(model, values, {}, last_counts=(5, 5, 0, 0))
-    structure, effects = model._structure, np.array([-0.5, 0.2, 2.0, -1.0])
-    model._vectors[:, structure.effect("ar.space").span] = effects[structure.order]
-    means = model.predict_distribution(*table(np.full((2, 4), 10), N_FITTED)).mean()[4:]
-    assert_allclose(means, 10 * np.exp([-0.5, 0.2, untested, -1.0]), rtol=1e-5)
+@both_kinds
+@pytest.mark.parametrize(
+    ("growth", "reference"),
+    [
+        ([0.5, 0.8, 1.0, 1.3, 2.0], 1.0),
+        ([0.9, 0.5, 0.6, 0.7, 0.4], 0.7),
+        ([1.5, 1.2, 1.1, 1.3, 2.0], 1.2),
+    ],
+    ids=["level", "upper_quartile", "lower_quartile"],
+)
+def test_growth_returns_to_level_within_its_past_quartiles(kind, growth, reference):
+    future = states(with_growth(kind, growth, last_counts=(10_000,)), "growth")[:4]
+    fitted, leads = np.log(growth), LEADS[:4]
+    distance = np.log(growth[-1] / reference)
+    assert_allclose(future.mean(axis=1), np.log(reference) + distance * 0.4**leads, atol=0.01)
+    noise = 0.75**2 * np.var(fitted[1:] - 0.4 * fitted[:-1])
+    assert_allclose(future.var(axis=1), noise * np.cumsum(0.16 ** (leads - 1)), rtol=0.05)
 
 
-def test_no_cap_shapes_the_default_mean():
-    values = {"end.Intercept": OFF, "trend": OFF, "ar.time": np.log(3)}
-    model = with_known_draws(SpaceTimeARCount(), values, {})
-    assert_allclose(model.predict(X_NEXT), 5 * 3.0**LEADS, rtol=0.02)
+def test_endemic_cases_lower_the_growth_that_keeps_the_level():
+    values = {"end.Intercept": np.log(20), "trend": OFF, "ar.time": np.log([0.5, 0.6, 0.9, 1, 0.8])}
+    model = with_known_draws(SpaceTimeARCount(), values, {}, last_counts=(100,))
+    assert states(model, "growth")[0].mean() == pytest.approx(np.log(0.8), abs=0.005)
 
 
-@pytest.mark.parametrize("model", [SpaceTimeARCount, MixtureLinkAR])
-def test_an_unknown_rule_is_refused_in_the_fit_and_after_it(model):
+@both_kinds
+def test_a_steady_rise_fades_and_a_steady_fall_goes_on(kind):
+    rising, falling = (with_growth(kind, [growth] * 5, last_counts=(500,)) for growth in (2, 0.8))
+    assert_allclose(rising.predict(X_NEXT), 500 * 2 ** (3 - 3 * (2 / 3) ** LEADS), rtol=0.02)
+    assert_allclose(falling.predict(X_NEXT), 500 * 0.8**LEADS, rtol=0.02)
+
+
+def test_a_rise_is_whole_again_after_each_given_count():
+    X, y = table([1000, 2000, 4000], N_FITTED)
+    model = with_growth(SpaceTimeARCount, [2] * 5, last_counts=(500,))
+    assert_allclose(model.predict_distribution(X, y).mean(), y, rtol=1e-4)
+
+
+def test_a_constant_coefficient_is_not_damped_and_no_cap_shapes_its_mean():
+    values = {"end.Intercept": OFF, "trend": OFF, "ar.Intercept": np.log(2.9)}
+    model = with_known_draws(SpaceTimeARCount(varying=None), values, {})
+    assert_allclose(model.predict(X_NEXT), 5 * 2.9**LEADS, rtol=0.03)
+
+
+@pytest.mark.parametrize(("rule", "growth"), [("damped", 3), ("random", 20)])
+def test_growth_is_held_to_what_the_training_counts_make_credible(rule, growth):
+    values = {"end.Intercept": OFF, "trend": OFF, "ar.Intercept": np.log(20)}
+    model = with_known_draws(SpaceTimeARCount(varying=None, future_walks=rule), values, {})
+    assert model.predict(X_NEXT[:1]) == pytest.approx(5 * growth)
+    # After a rise from 90 to 2,000 cases, twentyfold growth is credible.
+    model._panel.counts[:2, 0] = 90, 2000
+    assert model.predict(X_NEXT[:1]) == pytest.approx(5 * 20)
+
+
+@both_kinds
+@pytest.mark.slow
+def test_a_fit_on_the_off_season_gives_usable_forecasts(kind):
+    influenza = load_influenza()
+    X, y = influenza.X, influenza.y
+    X = X[X["unit"].isin(np.unique(X["unit"])[-35:]) & X["time"].between(229, 281)]
+    y, later = y[X.index], X["time"] > 268
+    assert y[~later].sum() < 20
+    model = kind(graph=influenza.graph, n_warmup=400, thin=1, random_state=0)
+    model.fit(X[~later], y[~later])
+    last_value = LastValueBaseline().fit(X[~later], y[~later])
+    ours, theirs = (
+        rps(y[later], m.predict_distribution(X[later], y[later])).mean()
+        for m in (model, last_value)
+    )
+    assert ours < theirs
+    assert model.forecast(8).groupby("horizon")["mean"].sum().max() < 200
+
+
+@both_kinds
+@pytest.mark.parametrize(
+    ("trend_level", "first_counts", "estimated"),
+    [
+        ("auto", (0, 1), True),
+        ("auto", (1, 1), False),
+        ("auto", (np.nan, 1), False),
+        ("zero", (0, 0), False),
+        ("estimated", (9, 9), True),
+    ],
+)
+def test_the_trends_get_an_intercept_on_sparse_counts(kind, trend_level, first_counts, estimated):
+    model = kind(trend_level=trend_level, **QUICK).fit(*table([first_counts, *[(3, 4)] * 5]))
+    assert ("trend.Intercept" in model.coef_) == estimated
+
+
+def test_the_trends_get_no_second_intercept():
+    for model in (MixtureLinkAR(endemic="1"), SpaceTimeARCount("log")):
+        model.set_params(trend_level="estimated", **QUICK).fit(*table([3, 5, 4, 6, 2, 5]))
+        assert "trend.Intercept" not in model.coef_ and "end.Intercept" in model.coef_
+    with pytest.raises(ValueError, match=r"trend_level.*'estimated'"):
+        model.set_params(trend_level=True).fit(*table([3, 5, 4, 6, 2, 5]))
+
+
+@pytest.mark.slow
+def test_the_trends_intercept_recovers_a_low_rate():
+    X, y = table(np.random.default_rng(0).poisson(0.05, (40, 30)))
+    model = MixtureLinkAR("logit", random_state=0).fit(X, y)
+    assert np.exp(model.coef_["trend.Intercept"]) == pytest.approx(0.05, rel=0.6)
+    assert model.forecast(1)["mean"].mean() == pytest.approx(0.05, rel=0.3)
+
+
+@both_kinds
+def test_an_unknown_rule_is_refused_in_the_fit_and_after_it(kind):
     X, y = table([3, 5, 4, 6, 2, 5])
     with pytest.raises(ValueError, match=r"future_walks.*'damped'"):
-        model(future_walks="flat").fit(X, y)
+        kind(future_walks="flat").fit(X, y)
     with pytest.raises(ValueError, match=r"future_walks.*'damped'"):
-        model(**QUICK).fit(X, y).set_params(future_walks="flat").forecast(1)
+        kind(**QUICK).fit(X, y).set_params(future_walks="flat").forecast(1)
 
 
 def test_a_fit_from_format_1_ignores_later_counts_until_it_is_refitted():
     model = with_known_draws(SpaceTimeARCount(varying=None), ONLY_TREND, {"trend": 0.4})
     state = model.__getstate__() | {"_skepi_format": 1}
-    del state["future_walks"], state["_filters"]
+    del state["future_walks"], state["_filters"], state["trend_level"]
     opened = SpaceTimeARCount.__new__(SpaceTimeARCount)
     opened.__setstate__(state)
     opened = pickle.loads(pickle.dumps(opened))
     given = opened.predict_distribution(X_NEXT, np.full(8, 50)).mean()
     assert_allclose(given, model.set_params(future_walks="random").predict(X_NEXT))
+    assert opened.trend_level == "zero"
     assert opened.fit(*table([3, 5, 4, 6, 2, 5]))._filters
 
 

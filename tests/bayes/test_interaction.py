@@ -56,11 +56,12 @@ def test_future_steps_have_the_covariance_of_the_prior(adjacent):
 @pytest.mark.parametrize("future_walks", ["damped", "random"])
 @pytest.mark.parametrize("graph", [DATA.graph, None], ids=["graph", "no_graph"])
 def test_forecasts_carry_the_interaction_on(future_walks, graph):
-    model = SpaceTimeARCount(graph=graph, interaction=True, future_walks=future_walks, **QUICK).fit(
-        X, Y
-    )
+    model = SpaceTimeARCount(graph=graph, interaction=True, future_walks=future_walks, **QUICK)
+    model.fit(X, Y)
     with_gap = Y_NEW.mask(np.arange(len(Y_NEW)) == 2)
     assert np.isfinite(logs(Y_NEW, model.predict_distribution(X_NEW, with_gap))).all()
+    # Without the walks, no rule for growth answers the change.
+    model.set_params(varying="space").fit(X, Y)
     before = model.components(X_NEW[:9])["autoregressive"]
     model._vectors[:, model._structure.effect("ar.interaction").span] += np.log(2)
     assert_allclose(model.components(X_NEW[:9])["autoregressive"], 2 * before, rtol=1e-3)

@@ -21,6 +21,7 @@ from skepi.bayes import _codes as codes
 from skepi.bayes._data import bind, new_work
 from skepi.bayes._dynamics import PosteriorDynamics
 from skepi.bayes._effect_paths import EffectPaths
+from skepi.bayes._tuning import Tuning
 from tests.helpers import ignore_fit_warnings
 
 pytestmark = ignore_fit_warnings
@@ -38,6 +39,8 @@ MODELS = {
     ),
     "means": SpaceTimeARCount(varying=None, graph=GRAPH, lagged_means=True, second_order=True),
     "no_graph": SpaceTimeARCount(),
+    "sparse": SpaceTimeARCount(graph=GRAPH, trend_level="estimated", endemic="1 + offset(x / 2)"),
+    "sparse_mixture": MixtureLinkAR(trend_level="estimated", endemic="0 + offset(x / 2)"),
     "interaction": SpaceTimeARCount(
         varying=None, graph=GRAPH, interaction=True, unit_effect="spatial", lagged_means=True
     ),
@@ -52,7 +55,8 @@ ALONE = {
     "HAMILTONIAN": ["spacetime", "log", "means", "separate", "interaction"],
     "SCALES": ["spacetime", "mixture", "interaction"],
     "STRETCHES": ["spacetime", "mixture", "log", "interaction"],
-    "LEVELS": ["no_graph"],
+    "LEVELS": ["no_graph", "sparse", "sparse_mixture", "log"],
+    "BRIDGES": ["sparse", "space", "mixture", "sparse_mixture"],
     "SCALARS": ["means", "separate"],
     "EXCHANGES": ["space", "mixture", "spacetime", "log_walks"],
     "SWITCHES": ["spacetime", "space", "log", "walks", "mixture", "separate", "logit"],
@@ -169,7 +173,7 @@ def z_scores(name, moves):
     for x, own in zip(prior.copy(), counts, strict=True):
         model = with_counts(structure, template, np.ascontiguousarray(own))
         steps[0] = 0.3
-        tuning = _moves.Tuning(
+        tuning = Tuning(
             np.full(structure.n_smooth, 1.0), np.zeros(structure.n_smooth), steps, ridges
         )
         work, below, features = new_work(model, len(x)), _chains.negligible_trend(model), []
@@ -217,7 +221,7 @@ def test_small_steps_conserve_energy(name):
     model = with_counts(structure, template, np.ascontiguousarray(counts[0]))
     x = prior[0].copy()
     rng = np.random.default_rng(0)
-    tuning = _moves.Tuning(
+    tuning = Tuning(
         np.ones(structure.n_smooth),
         np.zeros(structure.n_smooth),
         np.full(structure.size, 1e-3),

@@ -1,0 +1,158 @@
+"""The damped rule for growth after the last count, which both estimators share.
+
+A path's *growth* is the number of cases that one case leads to a period later, in its own unit and
+in the neighbours together. Growth compounds, so it decides a forecast far more than any single
+coefficient does. The rule therefore keeps the coefficients' walks, or the mixing weight, at their
+latest values, and multiplies all coefficients by one factor. With g the log of the growth, that
+factor makes
+
+    g[t] = r + persistence (g[t - 1] - r) + noise.
+
+The *reference* r is the growth at which the total count would stay level, held within the quartiles
+of the fitted periods. The noise is a residual of the same recursion in a random fitted period.
+
+No rise lasts, and one that did on a few paths would decide the mean far ahead. So at h periods
+after the last count, a growth above 1 is raised to the power (2/3)^(h - 1). These powers add up to
+3, so a steady growth G multiplies the counts by no more than G^3, however far ahead.
+
+The constants were chosen by the backtests in docs/benchmarks.md. Arrays have a row for each path.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from skepi._panel.panel import Panel, carry_forward
+from skepi._panel.stepping import Latent, Past, PeriodForecast
+from skepi._utils.validation import Array
+from skepi.bayes import _codes as codes
+from skepi.bayes._dynamics import linked, phase_weight
+from skepi.bayes._effect_paths import LEAD, EffectPaths, pick
+from skepi.bayes._filter import FilteredDynamics
+from skepi.bayes._structure import MeanTerm
+
+_PERSISTENCE = 0.4
+# The fitted periods' growth also holds the error of its own estimate, and a window often starts
+# with small and erratic counts. So its residuals are wider than the changes to come.
+_NOISE_SHARE = 0.75
+# The power to which a growth above 1 is raised shrinks by this factor in each period.
+_RISE_FADING = 2 / 3
+# Growth is limited to a multiple of the fastest in the training data, or to the least limit. The
+# added cases keep a rise from almost nothing from counting as fast.
+_HEADROOM, _LEAST_LIMIT, _ADDED_CASES = 1.5, 3.0, 10
+# Each unit counts as having had this many more cases, so that there are some to spread.
+_ADDED_SHARE = 1e-3
+# A floor that keeps zero out of logarithms and denominators.
+_TINY = 1e-100
+# The key under which a state holds its log growth, and the last word of that rule's seed.
+_GROWTH, _GROWTH_STREAM = "growth", 3
+
+
+def _row_totals(values: Array) -> Array:
+    """Add up each path's values over the units, as a column."""
+    return values.sum(axis=1, keepdims=True)
+
+
+def _growth_limit(counts: Array) -> float:
+    """Return the fastest growth that is credible after the training ``counts``.
+
+    A coefficient that few cases have tested follows its vague prior, whose exponential has no
+    usable mean. The limit is there for such draws, and others stay well below it.
+    """
+    totals = carry_forward(counts).sum(axis=1)
+    fastest = (totals[1:] / (totals[:-1] + _ADDED_CASES)).max()
+    return float(max(_HEADROOM * fastest, _LEAST_LIMIT))
+
+
+def _restraint(growth: Array, limit: float, lead: int) -> Array:
+    """Return the factor that holds a growth to the limit, and lets a rise fade with the lead."""
+    rise = np.maximum(growth, 1)
+    return np.minimum(rise, limit) ** (_RISE_FADING ** (lead - 1)) / rise
+
+
+class _GrowthRule:
+    """Draws the next log growth, given that of the fitted periods as (n_paths, n_periods)."""
+
+    def __init__(self, fitted: Array) -> None:
+        self._quartiles = np.quantile(fitted, [0.25, 0.75], axis=1, keepdims=True)
+        residuals = fitted[:, 1:] - _PERSISTENCE * fitted[:, :-1]
+        if not residuals.size:
+            residuals = np.zeros_like(fitted)
+        self._residuals = residuals - residuals.mean(axis=1, keepdims=True)
+
+    def draw(
+        self, latest: Array, endemic: Array, last_total: Array, rng: np.random.Generator
+    ) -> Array:
+        """Return the next log growth, given the totals of the endemic mean and the last counts."""
+        level = np.maximum(last_total - endemic, 0) / np.maximum(last_total, _TINY)
+        reference = np.log(np.maximum(level, _TINY)).clip(*self._quartiles)
+        noise = pick(self._residuals, rng) * rng.choice([-_NOISE_SHARE, _NOISE_SHARE], latest.shape)
+        return reference + _PERSISTENCE * (latest - reference) + noise
+
+
+class DampedDynamics(FilteredDynamics):
+    """Dynamics that hold the growth after the last count to a limit, and may steer it.
+
+    Parameters
+    ----------
+    paths, panel, periods
+        As for `PosteriorDynamics`.
+    counts : ndarray of shape (n_periods, n_units)
+        The training counts.
+    steered : bool
+        Whether growth follows the rule. Otherwise it is only held to the limit.
+    """
+
+    def __init__(
+        self, paths: EffectPaths, panel: Panel, periods: Array, counts: Array, steered: bool
+    ) -> None:
+        super().__init__(paths, panel, periods)
+        self._counts, self._steered = counts, steered
+        self._limit = _growth_limit(counts)
+
+    def step(self, period: int, past: Past) -> PeriodForecast:
+        """Return the distribution of the counts in a period."""
+        if period <= self.paths.last_fitted:
+            return super().step(period, past)
+        latent = self.paths.latent_in(period, past.latent)
+        parts = self._parts(period, past, latent)
+        last_total = _row_totals(past.own[0])
+        # These are views, so scaling the second changes the parts.
+        endemic, epidemic = parts[codes.ENDEMIC_PART], parts[codes.OWN_PART :]
+        if self._steered:
+            rng = np.random.default_rng([self.paths.seed, period, _GROWTH_STREAM])
+            unsteered = self._log_growth(latent)
+            # A state that was fitted or filtered holds no growth, since its own applies.
+            latest = (past.latent or {}).get(_GROWTH, unsteered)
+            latent[_GROWTH] = self._rule.draw(latest, _row_totals(endemic), last_total, rng)
+            epidemic *= np.exp(latent[_GROWTH] - unsteered)
+        growth = _row_totals(epidemic.sum(axis=0)) / np.maximum(last_total, _TINY)
+        epidemic *= _restraint(growth, self._limit, latent[LEAD].min() if self._steered else 1)
+        return self._from_parts(parts, past, latent)
+
+    @cached_property
+    def _rule(self) -> _GrowthRule:
+        shared = [e for e in self.paths.varying if e.kind not in codes.VARY_BY_CELL]
+        return _GrowthRule(self._log_growth({e.name: self.paths.history(e) for e in shared}))
+
+    @cached_property
+    def _growth_by_term(self) -> list[tuple[MeanTerm, Array]]:
+        """Each term's growth apart from its walk or phase, with cases spread as in training."""
+        cases = np.nansum(self._counts, axis=0)[None, self.structure.order] + _ADDED_SHARE
+        cases /= cases.sum()
+        drivers = {codes.OWN_PART: cases, codes.NEIGHBOR_PART: self.neighbor_mean(cases)}
+        period = self.paths.last_fitted
+        latent, by_term = self._without_walks(self.paths.fitted(period)), []
+        for term in self.structure.terms:
+            if term.part in drivers:
+                coefficients = linked(term.link, self._predictor(term, period, latent))
+                by_term.append((term, _row_totals(coefficients * drivers[term.part])))
+        return by_term
+
+    def _log_growth(self, latent: Latent) -> Array:
+        """Return the log growth under a state's walks or phase, which may have many columns."""
+        growth: Array | float = _TINY
+        for term, rest in self._growth_by_term:
+            walk = linked(codes.EXP, self._walks_in(term, self.first, latent))
+            growth = growth + rest * walk * phase_weight(term, latent)
+        return np.asarray(np.log(growth))
