@@ -104,12 +104,18 @@ def _drop_the_cached_names(state: State) -> None:
     state.pop("directory", None)
 
 
-@migration("MixtureLinkAR", from_format=1)
 def _keep_the_papers_walks(state: State) -> None:
     state["future_walks"] = "random"
     state["trend_level"] = "zero"
     if "_vectors" in state:
         state["_filters"] = False
+
+
+@migration("MixtureLinkAR", from_format=1)
+def _keep_the_mixture_model(state: State) -> None:
+    _keep_the_papers_walks(state)
+    if "_vectors" in state:
+        state["_phases_reversed"] = False
 
 
 @migration("SpaceTimeARCount", from_format=1)

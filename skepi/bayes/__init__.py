@@ -9,12 +9,13 @@ sampler. The modules are best read in this order.
 - Sampling: ``_data`` turns a model and its counts into ``_arrays``. ``_sampling`` runs the
   chains, which ``_starts`` starts and ``_chains`` warms up and advances. ``_posterior`` holds
   their draws, and ``_convergence`` judges them.
-- The compiled sweep: ``_moves`` lists the moves, of which the larger are in ``_hamiltonian``,
-  ``_exchange`` and ``_switch``; ``_ridges`` finds directions for the first. They evaluate
+- The compiled sweep: ``_moves`` lists the moves, each of which has a module. ``_tuning`` holds
+  their step sizes, and ``_ridges`` finds directions for the Hamiltonian one. They evaluate
   ``_density``, which rests on ``_mean`` and ``_interaction``. ``_compile`` sets up numba.
 - Forecasting: ``_forecasting`` assigns draws to paths. ``_dynamics`` steps them through time, with
   the effects that ``_effect_paths`` continues by the rules in ``_walks``, ``_phase`` and
-  ``_spatial_steps``. ``_filter`` lets those effects learn from later counts.
+  ``_spatial_steps``. ``_filter`` lets those effects learn from later counts, and ``_growth``
+  damps the growth that they lead to.
 - Reporting: ``_outputs`` and ``_diagnostics`` have the public methods that both estimators share.
   ``_report`` and ``_clusters`` compute their tables, and ``_pointwise`` and ``_arviz`` the export.
 """

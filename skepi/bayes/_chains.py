@@ -10,8 +10,8 @@ A cold start also frees the model in stages, each of which steers clear of a min
 - The shape is held low for longer, which flattens the likelihood. The trends then take only what
   the autoregression can't explain.
 - The coefficients' walks stay stiff for longer still, so that no term switches off in single
-  periods before the spatial effects have formed. The moves that switch terms wait just as long,
-  since under a flattened likelihood they would let the mixture's phases change roles.
+  periods before the spatial effects have formed. The moves that switch terms or phases wait just as
+  long, since under a flattened likelihood they would lead to modes that the real one holds fast.
 """
 
 from collections.abc import Callable
@@ -248,7 +248,7 @@ def _moves_of_cold_start(window: _Window) -> int:
     if window.end <= _SCALARS_HELD_UNTIL:
         moves &= ~_moves.SCALARS
     if window.end <= _STIFF_UNTIL:
-        moves &= ~_moves.SWITCHES
+        moves &= ~(_moves.SWITCHES | _moves.SWAPS)
     return moves
 
 

@@ -48,11 +48,6 @@ class Ahead(NamedTuple):
 Rule = Callable[[Array, Ahead], Array]
 
 
-def pick(values: Array, rng: np.random.Generator) -> Array:
-    """Return one random entry of each row, as a column."""
-    return np.take_along_axis(values, rng.integers(values.shape[1], size=(len(values), 1)), axis=1)
-
-
 class EffectPaths:
     """The parameters of a set of paths, each of which follows one posterior draw.
 

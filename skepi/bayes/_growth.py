@@ -9,7 +9,8 @@ factor makes
     g[t] = r + persistence (g[t - 1] - r) + noise.
 
 The *reference* r is the growth at which the total count would stay level, held within the quartiles
-of the fitted periods. The noise is a residual of the same recursion in a random fitted period.
+of the fitted periods. The noise is as wide as the recursion's residuals in those periods suggest.
+It follows Laplace's distribution, since calm periods alternate with sudden changes.
 
 No rise lasts, and one that did on a few paths would decide the mean far ahead. So at h periods
 after the last count, a growth above 1 is raised to the power (2/3)^(h - 1). These powers add up to
@@ -27,14 +28,14 @@ from skepi._panel.stepping import Latent, Past, PeriodForecast
 from skepi._utils.validation import Array
 from skepi.bayes import _codes as codes
 from skepi.bayes._dynamics import linked, phase_weight
-from skepi.bayes._effect_paths import LEAD, EffectPaths, pick
+from skepi.bayes._effect_paths import LEAD, EffectPaths
 from skepi.bayes._filter import FilteredDynamics
 from skepi.bayes._structure import MeanTerm
 
 _PERSISTENCE = 0.4
 # The fitted periods' growth also holds the error of its own estimate, and a window often starts
 # with small and erratic counts. So its residuals are wider than the changes to come.
-_NOISE_SHARE = 0.75
+_NOISE_SHARE = 0.8
 # The power to which a growth above 1 is raised shrinks by this factor in each period.
 _RISE_FADING = 2 / 3
 # Growth is limited to a multiple of the fastest in the training data, or to the least limit. The
@@ -76,9 +77,9 @@ class _GrowthRule:
     def __init__(self, fitted: Array) -> None:
         self._quartiles = np.quantile(fitted, [0.25, 0.75], axis=1, keepdims=True)
         residuals = fitted[:, 1:] - _PERSISTENCE * fitted[:, :-1]
-        if not residuals.size:
-            residuals = np.zeros_like(fitted)
-        self._residuals = residuals - residuals.mean(axis=1, keepdims=True)
+        spread = residuals.std(axis=1, keepdims=True) if residuals.size else 0.0
+        # Laplace's distribution has a standard deviation of sqrt(2) times its scale.
+        self._noise_scale = _NOISE_SHARE * spread / np.sqrt(2)
 
     def draw(
         self, latest: Array, endemic: Array, last_total: Array, rng: np.random.Generator
@@ -86,7 +87,7 @@ class _GrowthRule:
         """Return the next log growth, given the totals of the endemic mean and the last counts."""
         level = np.maximum(last_total - endemic, 0) / np.maximum(last_total, _TINY)
         reference = np.log(np.maximum(level, _TINY)).clip(*self._quartiles)
-        noise = pick(self._residuals, rng) * rng.choice([-_NOISE_SHARE, _NOISE_SHARE], latest.shape)
+        noise = self._noise_scale * rng.laplace(size=latest.shape)
         return reference + _PERSISTENCE * (latest - reference) + noise
 
 

@@ -15,6 +15,7 @@ from skepi._utils.validation import check_choice
 from skepi.bayes import _codes as codes
 from skepi.bayes import _phase, _report
 from skepi.bayes._base import BayesianEstimator, coefficient_effects
+from skepi.bayes._dynamics import linked
 from skepi.bayes._effect_paths import EffectPaths, Rule
 from skepi.bayes._priors import Priors, resolve_priors
 from skepi.bayes._structure import Effect, MeanTerm, Pair
@@ -46,13 +47,14 @@ class MixtureLinkAR(BayesianEstimator, stored_as="MixtureLinkAR"):
     phase_effects : {"shared", "separate"}, default="shared"
         Whether the two phases share their spatial effects :math:`g`.
     future_phase : {"damped", "resample", "autoregressive", "prior", "last"}, default="damped"
-        Where :math:`\omega` comes from after the last count: between its latest value and that of
-        a random training period; a random training period; an autoregression of its own past on
-        the logit scale; its prior, which is the ``phase`` regression if there is one; or the last
-        period, as in the paper, whose intervals are then too narrow.
+        Where :math:`\omega` comes from after the last count. ``"damped"`` keeps the last one, and
+        scales all coefficients so that unusual growth fades. The others take that of a random
+        training period; an autoregression of its own past on the logit scale; its prior, which is
+        the ``phase`` regression if there is one; or that of the last period, as in the paper,
+        whose intervals are then too narrow.
     future_walks : {"damped", "random"}, default="damped"
-        How the trends go on after the last count. With ``"damped"``, :math:`e^\delta` keeps its
-        expected level. ``"random"`` continues the random walks, as in the paper.
+        How the trends go on after the last count. With ``"damped"``, a steady trend keeps its
+        level and a volatile one fades. ``"random"`` continues the random walks, as in the paper.
     endemic : str, default="0"
         The formula of :math:`x^\top \beta`. The paper centres covariates and has no intercept.
     phase : str, optional
@@ -175,6 +177,16 @@ class MixtureLinkAR(BayesianEstimator, stored_as="MixtureLinkAR"):
             Effect(group[0] + ".space", spatial, group, precision=precision) for group in groups
         ]
 
+    def _fit_panel(self, panel: Panel, formulas: dict[str, Formula], earlier: Any) -> None:
+        super()._fit_panel(panel, formulas, earlier)
+        # How far the unbounded phase's coefficients exceed the bounded one's in an average unit.
+        excess = np.zeros(len(self._vectors))
+        for term in self._structure.terms:
+            if term.mix != codes.UNMIXED:
+                coefficient = linked(term.link, self.draws_[term.name + ".Intercept"].to_numpy())
+                excess += coefficient if term.mix == codes.GROWING else -coefficient
+        self._phases_reversed = excess[:, None] < 0
+
     def _check_future_rules(self) -> None:
         super()._check_future_rules()
         check_choice("future_phase", self.future_phase, _phase.RULES)
@@ -199,7 +211,10 @@ class MixtureLinkAR(BayesianEstimator, stored_as="MixtureLinkAR"):
         return effect.kind == codes.PHASE and self.future_phase == "damped"
 
     def mixing_weight(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the weight of the unbounded phase in each fitted period.
+        """Return the weight of the faster phase in each fitted period.
+
+        That is the unbounded phase wherever growth was explosive. Otherwise the two phases can
+        change roles, and a draw in which the bounded one is faster gives one minus its weight.
 
         Parameters
         ----------
@@ -219,6 +234,7 @@ class MixtureLinkAR(BayesianEstimator, stored_as="MixtureLinkAR"):
             weights = np.full((1, structure.n_periods), float(unbounded))
         else:
             weights = special.expit(self._vectors[:, phase.span].astype(float))
+            weights = np.where(self._phases_reversed, 1 - weights, weights)
         return pd.DataFrame(_report.describe(weights, level), self._panel.layout.time_index()[1:])
 
     def explosive_units(self, level: float = 0.95) -> pd.DataFrame:

@@ -7,6 +7,7 @@
 - BRIDGES redraws pieces of each unit's trend (`_bridges`).
 - EXCHANGES trades the own term against the neighbours' term (`_exchange`).
 - SWITCHES turns a term on or off, and lets the trends or the phase make up for it (`_switch`).
+- SWAPS lets the mixture's phases change roles (`_swap`).
 - SCALARS moves the shape, the second-order weight and the phase's regression (`_scalars`).
 
 Each move keeps the posterior on its own, so any selection of them does. A move changes ``x`` in
@@ -32,15 +33,16 @@ from skepi.bayes._hamiltonian import hamiltonian_move
 from skepi.bayes._levels import shift_level
 from skepi.bayes._mean import set_drivers
 from skepi.bayes._scalars import move_scalars
-from skepi.bayes._scales import draw_scale, stretch_all
+from skepi.bayes._scales import draw_scale, stretch_all, stretch_partially
+from skepi.bayes._swap import swap_phases
 from skepi.bayes._switch import switch_against_phase, switch_against_trend
 from skepi.bayes._tuning import LEAPFROG_STEP, Tuning
 
 # The kinds of move, as bits.
-HAMILTONIAN, SCALES, STRETCHES, LEVELS, SCALARS, EXCHANGES, SWITCHES, BRIDGES = (
-    1 << bit for bit in range(8)
+HAMILTONIAN, SCALES, STRETCHES, LEVELS, SCALARS, EXCHANGES, SWITCHES, BRIDGES, SWAPS = (
+    1 << bit for bit in range(9)
 )
-ALL_MOVES = HAMILTONIAN | SCALES | STRETCHES | LEVELS | SCALARS | EXCHANGES | SWITCHES | BRIDGES
+ALL_MOVES = 2 * SWAPS - 1
 
 # The optimum in theory is 0.65 (Beskos et al. 2013). Stan's 0.8 moved the scales further on the
 # papers' data, since a rejection also leaves them nothing new to follow.
@@ -92,7 +94,8 @@ def run(
             if moves & SCALES and model.effects[e].scale_at >= 0:
                 draw_scale(model, e, x, work, rng)
         if moves & STRETCHES:
-            stretch_all(model, x, work, steps, rate, negligible, rng)
+            stretch_all(model, x, work, steps, rate, rng)
+            stretch_partially(model, x, work, steps, rate, negligible, rng)
         if moves & BRIDGES:
             redraw_trends(model, x, work, rng)
         if moves & EXCHANGES:
@@ -100,6 +103,8 @@ def run(
         if moves & SWITCHES:
             switch_against_trend(model, x, work, negligible, rng)
             switch_against_phase(model, x, work, rng)
+        if moves & SWAPS:
+            swap_phases(model, x, work, rng)
         if moves & SCALARS:
             move_scalars(model, x, work, steps, rate, rng)
         if rate > 0:

@@ -11,7 +11,7 @@ from scipy import special
 from skepi._panel.panel import Panel
 from skepi._utils.validation import Array
 from skepi.bayes._data import phase_grid
-from skepi.bayes._effect_paths import Ahead, EffectPaths, Rule, pick
+from skepi.bayes._effect_paths import Ahead, EffectPaths, Rule
 
 RULES = ("damped", "resample", "autoregressive", "prior", "last")
 
@@ -27,9 +27,14 @@ def last(fitted: Array, latest: Array, ahead: Ahead) -> Array:
     return latest
 
 
+def _pick(values: Array, rng: np.random.Generator) -> Array:
+    """Return one random entry of each row, as a column."""
+    return np.take_along_axis(values, rng.integers(values.shape[1], size=(len(values), 1)), axis=1)
+
+
 def resample(fitted: Array, latest: Array, ahead: Ahead) -> Array:
     """Take the weight of a random training period."""
-    return pick(fitted, ahead.rng)
+    return _pick(fitted, ahead.rng)
 
 
 def damped(fitted: Array, latest: Array, ahead: Ahead) -> Array:
@@ -48,7 +53,7 @@ def autoregressive(fitted: Array, latest: Array, ahead: Ahead) -> Array:
     # A slope outside this range would make the weights alternate or explode.
     persistence = slope.clip(0, 1)[:, None]
     # A random sign gives the residuals the mean zero.
-    residual = pick(after - persistence * before, ahead.rng) * ahead.rng.choice(
+    residual = _pick(after - persistence * before, ahead.rng) * ahead.rng.choice(
         [-1, 1], latest.shape
     )
     return centre + persistence * (latest - centre) + residual

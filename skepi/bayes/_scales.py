@@ -1,4 +1,4 @@
-"""Two moves of an effect's scale: given the effect, and together with it."""
+"""The moves of an effect's scale: given the effect, and together with it."""
 
 import math
 
@@ -6,10 +6,10 @@ import numpy as np
 
 from skepi._utils.validation import Array
 from skepi.bayes import _codes as codes
-from skepi.bayes._arrays import Arrays, Work
-from skepi.bayes._compile import assign, clear, compiled, dot, flat, log, total_of
+from skepi.bayes._arrays import Arrays, Row, Work
+from skepi.bayes._compile import assign, clear, compiled, dot, flat, inlined, log, total_of
 from skepi.bayes._density import effect_prior, log_likelihood, roughness
-from skepi.bayes._mean import ALL_TERMS, forward
+from skepi.bayes._mean import ALL_TERMS, NO_TERMS, forward, intercept_of
 from skepi.bayes._tuning import N_TRIES, PARTIAL_STRETCH_STEP, metropolis, step_of
 
 # Every stretch is proposed in at least this share of the sweeps, so that its step size can adapt.
@@ -49,26 +49,15 @@ def draw_scale(model: Arrays, e: int, x: Array, work: Work, rng: np.random.Gener
 
 
 @compiled
-def _stretch(model: Arrays, e: int, moved: Array, log_factor: float, thresholds: Array) -> float:
+def _stretch(model: Arrays, e: int, moved: Array, log_factor: float) -> float:
     """Stretch an effect together with its scale in ``moved``; return the log Jacobian.
 
     The scale and the effect's deviations are multiplied by the same factor. The Jacobian is that
     factor to the power of the number of free values that were stretched.
-
-    If ``thresholds`` is not empty, it has one for each cell of a trend, and the stretch
-    is *partial*: only the depths below the thresholds are stretched, where the trend is too small
-    to matter. No value crosses its threshold, so the inverse factor undoes this too.
     """
     effect, factor = model.effects[e], math.exp(log_factor)
     values = moved[effect.start : effect.stop]
     moved[effect.scale_at] += log_factor
-    if len(thresholds):
-        freedom = 0
-        for j in range(len(values)):
-            depth = min(values[j] - thresholds[j], 0.0)
-            values[j] += (factor - 1) * depth
-            freedom += depth < 0
-        return freedom * log_factor
     # A walk is stretched about its mean, which acts as an intercept.
     centre = total_of(values) / len(values) if effect.kind == codes.WALK else 0.0
     for j in range(len(values)):
@@ -76,17 +65,6 @@ def _stretch(model: Arrays, e: int, moved: Array, log_factor: float, thresholds:
     # A walk's mean and the sums of a CAR effect are not stretched.
     freedom = len(values) - (effect.kind == codes.WALK) - (effect.kind == codes.CAR) * model.n_parts
     return freedom * log_factor
-
-
-@compiled
-def _set_thresholds(model: Arrays, x: Array, work: Work, negligible: Array, out: Array) -> None:
-    """Fill ``out`` with the trend that gives its term the ``negligible`` log size in each cell.
-
-    That depends on the term's other effects, which a stretch of the trend leaves as they are.
-    """
-    trend, term = x[model.effects[model.trend].start :], flat(work.by_cell[model.trend_term])
-    for c in range(len(out)):
-        out[c] = negligible[c] + trend[c] - log(term[c])
 
 
 @compiled
@@ -102,15 +80,39 @@ def _restore_zero_sums(model: Arrays, values: Array, means: Array) -> None:
         values[i] -= means[model.part[i]]
 
 
+@inlined
+def _trend_total(model: Arrays, work: Work) -> float:
+    """Return the sum of the trend's term over all cells."""
+    return total_of(flat(work.by_cell[model.trend_term]))
+
+
+@compiled
+def _restore_total(model: Arrays, x: Array, moved: Array, work: Work, total: float) -> float:
+    """Shift the trend's intercept in ``moved`` until the trend's term adds up to ``total`` again.
+
+    On sparse counts the data pin down little but that total. Return the log ratio of the
+    intercept's priors; the shift is a shear, whose Jacobian is 1.
+    """
+    e = intercept_of(model, 1 << model.trend_term)
+    moved[model.effects[e].start] += math.log(total / _trend_total(model, work))
+    forward(model, moved, work, 1 << model.trend_term)
+    return effect_prior(model, e, moved, work) - effect_prior(model, e, x, work)
+
+
+@compiled
+def _n_stretches(effect: Row, step: float, rng: np.random.Generator) -> int:
+    """Return how often to stretch an effect in this sweep, rounded at random.
+
+    `draw_scale` moves the log scale of n values by about 1 / sqrt(n), so a stretch is worth its
+    time in proportion to n times its squared step.
+    """
+    worth = step**2 * (effect.stop - effect.start)
+    return int(min(max(worth, _LEAST_STRETCH_SHARE), N_TRIES) + rng.random())
+
+
 @compiled
 def stretch_all(
-    model: Arrays,
-    x: Array,
-    work: Work,
-    steps: Array,
-    rate: float,
-    negligible: Array,
-    rng: np.random.Generator,
+    model: Arrays, x: Array, work: Work, steps: Array, rate: float, rng: np.random.Generator
 ) -> None:
     """Propose to stretch each effect that has a scale, by a factor whose log is normal.
 
@@ -120,34 +122,74 @@ def stretch_all(
     """
     forward(model, x, work, ALL_TERMS)
     current, moved = log_likelihood(model, x, work), work.spare[0]
-    thresholds = work.spare[1, : len(negligible)]
     # The terms whose coefficients in `work` may be those of a rejected proposal.
-    stale = 0
+    stale = NO_TERMS
     for e, effect in enumerate(model.effects):
         if effect.scale_at < 0:
             continue
-        # `draw_scale` moves the log scale of n values by about 1 / sqrt(n), so a stretch is worth
-        # its time in proportion to n times its squared step. The count is rounded at random.
-        whole = step_of(model, effect.scale_at)
-        worth = steps[whole] ** 2 * (effect.stop - effect.start)
-        n_whole = int(min(max(worth, _LEAST_STRETCH_SHARE), N_TRIES) + rng.random())
-        # A trend is stretched first as a whole and then partially.
-        n_partial = N_TRIES if e == model.trend and len(negligible) else 0
-        if n_partial:
+        j, total = step_of(model, effect.scale_at), 0.0
+        if e == model.trend and not model.log_link and intercept_of(model, effect.term_bits) >= 0:
             forward(model, x, work, stale)
-            _set_thresholds(model, x, work, negligible, thresholds)
-        for attempt in range(n_whole + n_partial):
-            partial = attempt >= n_whole
-            j = PARTIAL_STRETCH_STEP if partial else whole
-            below = thresholds if partial else thresholds[:0]
+            total = _trend_total(model, work)
+        for _ in range(_n_stretches(effect, steps[j], rng)):
             assign(moved, x)
-            change = _stretch(model, e, moved, steps[j] * rng.standard_normal(), below)
+            change = _stretch(model, e, moved, steps[j] * rng.standard_normal())
             change += effect_prior(model, e, moved, work) - effect_prior(model, e, x, work)
             forward(model, moved, work, stale | effect.term_bits)
             stale = effect.term_bits
+            if total > 0:
+                change += _restore_total(model, x, moved, work, total)
             proposed = log_likelihood(model, moved, work)
             if metropolis(change + proposed - current, steps, j, rate, rng):
                 assign(x, moved)
                 current = proposed
         if effect.kind == codes.CAR:
             _restore_zero_sums(model, x[effect.start : effect.stop], work.by_part)
+
+
+@compiled
+def _stretch_depths(values: Array, thresholds: Array, log_factor: float) -> float:
+    """Stretch how far each value lies below its threshold; return the log Jacobian."""
+    growth, freedom = math.expm1(log_factor), 0
+    for c in range(len(thresholds)):
+        depth = min(values[c] - thresholds[c], 0.0)
+        values[c] += growth * depth
+        freedom += depth < 0
+    return freedom * log_factor
+
+
+@compiled
+def stretch_partially(
+    model: Arrays,
+    x: Array,
+    work: Work,
+    steps: Array,
+    rate: float,
+    negligible: Array,
+    rng: np.random.Generator,
+) -> None:
+    """Propose to stretch the trends with their scale, but only where they are too small to matter.
+
+    ``negligible`` is the log of the size below which that holds for the trend's term in each cell.
+    No value crosses its threshold, so the inverse factor undoes this too.
+    """
+    if not len(negligible):
+        return
+    e, effect = model.trend, model.effects[model.trend]
+    moved, thresholds = work.spare[0], work.spare[1, : len(negligible)]
+    forward(model, x, work, ALL_TERMS)
+    trend, term = x[effect.start :], flat(work.by_cell[model.trend_term])
+    for c in range(len(thresholds)):
+        # The log of the term, less the trend, is the sum of its other effects, which stay.
+        thresholds[c] = negligible[c] - (log(term[c]) - trend[c])
+    current = log_likelihood(model, x, work) + effect_prior(model, e, x, work)
+    for _ in range(N_TRIES):
+        assign(moved, x)
+        log_factor = steps[PARTIAL_STRETCH_STEP] * rng.standard_normal()
+        moved[effect.scale_at] += log_factor
+        jacobian = _stretch_depths(moved[effect.start :], thresholds, log_factor)
+        forward(model, moved, work, effect.term_bits)
+        proposed = log_likelihood(model, moved, work) + effect_prior(model, e, moved, work)
+        if metropolis(jacobian + proposed - current, steps, PARTIAL_STRETCH_STEP, rate, rng):
+            assign(x, moved)
+            current = proposed

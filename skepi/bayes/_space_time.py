@@ -51,10 +51,9 @@ class SpaceTimeARCount(BayesianEstimator, stored_as="SpaceTimeARCount"):
     lagged_means : bool, default=False
         Add terms in last period's own and neighbours' means.
     future_walks : {"damped", "random"}, default="damped"
-        How the walks go on after the last count. With ``"damped"``, those of the coefficients
-        return to their medians and :math:`e^\eta` keeps its expected level. ``"random"`` continues
-        the random walks, as in the paper; the forecast's mean then rests on a cap. It can be
-        changed without refitting.
+        How the walks go on after the last count. With ``"damped"``, unusual growth fades within a
+        few periods, and so does a volatile trend. ``"random"`` continues the random walks, as in
+        the paper; the forecast's mean then rests on a cap. It can be changed without refitting.
     interaction : bool, default=False
         Add an interaction of space and time to the logs of :math:`\alpha` and :math:`\beta`: a
         random walk for each unit, whose steps are alike in adjacent units.

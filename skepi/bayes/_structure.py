@@ -99,7 +99,8 @@ class Structure(Stored, stored_as="bayes.Structure"):
     The sampler relies on these conventions. The first term is the endemic one, and terms in lagged
     means come last. Only terms with the driver ONE have trends or covariates, a term with the
     expit link has no walk, and a mixed term has no interaction. There is exactly one trend, and a
-    phase is the last effect.
+    phase is the last effect. With a phase, the endemic term is followed by a growing and a stable
+    term for each driver.
 
     Attributes
     ----------

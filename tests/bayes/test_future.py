@@ -74,7 +74,7 @@ def test_growth_returns_to_level_within_its_past_quartiles(kind, growth, referen
     fitted, leads = np.log(growth), LEADS[:4]
     distance = np.log(growth[-1] / reference)
     assert_allclose(future.mean(axis=1), np.log(reference) + distance * 0.4**leads, atol=0.01)
-    noise = 0.75**2 * np.var(fitted[1:] - 0.4 * fitted[:-1])
+    noise = 0.8**2 * np.var(fitted[1:] - 0.4 * fitted[:-1])
     assert_allclose(future.var(axis=1), noise * np.cumsum(0.16 ** (leads - 1)), rtol=0.05)
 
 

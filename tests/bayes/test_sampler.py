@@ -26,7 +26,7 @@ from tests.helpers import ignore_fit_warnings
 
 pytestmark = ignore_fit_warnings
 
-N_REPLICATES, N_PERIODS, N_UNITS = 2000, 5, 7
+N_REPLICATES, N_PERIODS, N_UNITS = 2500, 5, 7
 # A weighted path, a pair and an island.
 GRAPH = linalg.block_diag(np.diag([1, 2, 1.0], 1) + np.diag([1, 1, 3.0], -1), [[0, 1], [1, 0]], 0)
 PRIORS = Priors((0.3, 0.3), (-1.0, 0.2), (4, 0.8), (4, 0.3), (4, 0.5))
@@ -48,14 +48,17 @@ MODELS = {
     "log_walks": SpaceTimeARCount("log", graph=GRAPH, priors=LOG_PRIORS),
     "mixture": MixtureLinkAR(graph=GRAPH, endemic="0 + x"),
     "separate": MixtureLinkAR(graph=GRAPH, phase_effects="separate", phase="1 + center(t)"),
+    # Under this prior the bounded phase often lies beyond the knee of the swap.
+    "vague": MixtureLinkAR(priors=Priors((0.3, 0.3), (0, 4), (4, 0.8), (4, 0.3), (4, 0.5))),
     "logit": MixtureLinkAR("logit", graph=GRAPH, family="poisson"),
     "log_link": MixtureLinkAR("log", endemic="1"),
 }
 ALONE = {
     "HAMILTONIAN": ["spacetime", "log", "means", "separate", "interaction"],
     "SCALES": ["spacetime", "mixture", "interaction"],
-    "STRETCHES": ["spacetime", "mixture", "log", "interaction"],
+    "STRETCHES": ["spacetime", "mixture", "log", "interaction", "sparse", "sparse_mixture"],
     "LEVELS": ["no_graph", "sparse", "sparse_mixture", "log"],
+    "SWAPS": ["mixture", "separate", "sparse_mixture", "vague"],
     "BRIDGES": ["sparse", "space", "mixture", "sparse_mixture"],
     "SCALARS": ["means", "separate"],
     "EXCHANGES": ["space", "mixture", "spacetime", "log_walks"],
@@ -188,7 +191,9 @@ def z_scores(name, moves):
         changes.append(features[1] - features[0])
     changes = np.array(changes)
     changes = changes[:, changes.std(axis=0) > 1e-9]
-    assert (np.abs(changes).max(axis=1) > 1e-6).mean() > 0.6
+    # A swap is often rejected, and undoes the one before.
+    least_moved = 0.2 if moves == _moves.SWAPS else 0.6
+    assert (np.abs(changes).max(axis=1) > 1e-6).mean() > least_moved
     return changes.mean(axis=0) / changes.std(axis=0) * np.sqrt(len(changes))
 
 
@@ -201,7 +206,7 @@ def z_scores(name, moves):
 )
 @pytest.mark.slow
 def test_joint_distribution_is_kept(name, move):
-    # About 6,000 scores are checked in all, so the largest is expected near 3.8.
+    # About 8,000 scores are checked in all, so the largest is expected near 3.9.
     assert np.abs(z_scores(name, getattr(_moves, move))).max() < 4.3
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 
 from skepi import MixtureLinkAR, SpaceTimeARCount
@@ -13,6 +14,7 @@ from skepi.bayes._posterior import ChainState, Draws
 from skepi.bayes._ridges import find_ridges
 from skepi.datasets import make_panel
 from skepi.model_selection import backtest
+from tests.bayes.known import table
 from tests.helpers import ignore_fit_warnings
 
 DATA = make_panel(4, 12, endemic=20, random_state=0)
@@ -144,3 +146,19 @@ def test_the_phase_regression_has_the_given_prior_mean():
         phase="1", priors=Priors((1.5, 1e-4)), n_warmup=200, n_draws=40, **OPTIONS
     )
     assert_allclose(model.fit(DATA.X, DATA.y).coef_["phase.Intercept"], 1.5, atol=0.03)
+
+
+@ignore_fit_warnings
+@pytest.mark.slow
+def test_a_chain_crosses_between_mirrored_phases_and_the_weight_follows_the_faster():
+    # No coefficient exceeds 1, so either phase can play either role.
+    rng, fast, counts = np.random.default_rng(0), np.arange(1, 25) % 4 != 0, [np.full(4, 10)]
+    for is_fast in fast:
+        counts.append(rng.poisson(5 + (0.75 if is_fast else 0.05) * counts[-1]))
+    model = MixtureLinkAR(endemic="1", n_chains=1, n_warmup=600, thin=2, random_state=0)
+    model.fit(*table(counts))
+    draws = model.draws_
+    unbounded_is_faster = np.exp(draws["ar.Intercept"]) > special.expit(draws["ar_logit.Intercept"])
+    assert np.diff(unbounded_is_faster).sum() > 20
+    weight = model.mixing_weight()["mean"]
+    assert weight[fast].min() > weight[~fast].max() + 0.2
