@@ -1,8 +1,9 @@
 """The Bayesian models on cross-validation folds of 13 periods.
 
-Usage: python benchmarks/bayes_folds.py folds|refits default|short [COVID_DIR]
-"folds" compares them with HHH4Regressor and the last value. "refits" compares the filter with a
-refit in every period. "default" leaves every setting alone, and "short" fixes the chains' lengths.
+Usage: python benchmarks/bayes_folds.py folds|drawn|refits default|short [COVID_DIR]
+"folds" compares them with HHH4Regressor and the last value, and "drawn" does so on random folds.
+"refits" compares the filter with a refit in every period. "default" leaves every setting alone,
+and "short" fixes the chains' lengths.
 Without the folder, only the bundled data are used.
 """
 
@@ -47,6 +48,21 @@ REFITTED = [
     ("influenza 1", 366, 30),
     ("London", 65, 30),
 ]
+REGIONS = ["London", "North East", "North West", "East Midlands", "West Midlands", "South West"]
+REGIONS += ["South East", "East of England", "Yorkshire and The Humber"]
+
+
+def drawn_folds():
+    """Draw folds that had no part in choosing the forecast rules. Influenza's start near a wave."""
+    rng = np.random.default_rng(2026)
+    folds = [("measles", start, start) for start in rng.choice(range(26, 92), 6, replace=False)]
+    for k in range(8):
+        start = 52 * rng.integers(2, 8) + rng.integers(-3, 12)
+        folds.append((f"influenza {k % 4}", start, rng.choice([52, 78, 104])))
+    for region in 2 * REGIONS:
+        start = rng.integers(26, 94)
+        folds.append((region, start, min(start, rng.choice([26, 39, 52]))))
+    return folds
 
 
 def load(name):
@@ -126,8 +142,8 @@ def compare_with_refits(*case):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    if sys.argv[1] == "folds":
-        cases, run = FOLDS, compare_with_others
+    if sys.argv[1] != "refits":
+        cases, run = FOLDS if sys.argv[1] == "folds" else drawn_folds(), compare_with_others
         columns = ["RPS", "Squared error", "Fit, s", "Mean, week 8", "Cases, weeks 0 / 8"]
     else:
         cases, run = REFITTED, compare_with_refits
