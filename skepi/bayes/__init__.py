@@ -9,7 +9,7 @@ sampler. The modules are best read in this order.
 - Sampling: ``_data`` turns a model and its counts into ``_arrays``. ``_sampling`` runs the
   chains, which ``_starts`` starts and ``_chains`` warms up and advances. ``_posterior`` holds
   their draws, and ``_convergence`` judges them.
-- The compiled sweep: ``_moves`` lists the moves, each of which has a module. ``_tuning`` holds
+- The compiled sweep: ``_moves`` lists the moves and their modules. ``_tuning`` holds
   their step sizes, and ``_ridges`` finds directions for the Hamiltonian one. They evaluate
   ``_density``, which rests on ``_mean`` and ``_interaction``. ``_compile`` sets up numba.
 - Forecasting: ``_forecasting`` assigns draws to paths. ``_dynamics`` steps them through time, with

@@ -125,8 +125,9 @@ class BayesianEstimator(PosteriorOutputs):
         """
         if self.trend_level != "auto":
             return self.trend_level == "estimated"
-        first_counts = panel.counts[np.argmax(~np.isnan(panel.counts).all(axis=1))]
-        return bool(np.nanmean(first_counts) < 1)
+        counted = panel.counts[~np.isnan(panel.counts).all(axis=1)]
+        means = np.nanmean(counted, axis=1)
+        return bool(min(means[0], np.median(means)) < 1)
 
     def _fit_panel(self, panel: Panel, formulas: dict[str, Formula], earlier: Any) -> None:
         usable = usable_cells(panel, 1, [1])

@@ -65,6 +65,10 @@ class FilteredDynamics(PosteriorDynamics):
         for name in ("trend", *self._interactions()):
             latent[name][:, unseen] = step.latent[name][:, unseen]
         latent[LEAD] = np.where(unseen, step.latent[LEAD], 0)
+        return self._learned(period, past, latent)
+
+    def _learned(self, period: int, past: Past, latent: Latent) -> PeriodForecast:
+        """Return the distribution under an updated state, from which unseen counts are drawn."""
         return self._forecast(period, past, latent)
 
     def _update(self, period: int, past: Past, counts: Array) -> Latent:

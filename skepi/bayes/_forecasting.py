@@ -77,9 +77,11 @@ class PosteriorForecaster(AutoregressiveEstimator):
         paths = EffectPaths(self._structure, self._vectors, chosen, seed, self._latent_from() - 1)
         paths.rules = {effect.name: self._rule(effect, paths, panel) for effect in paths.varying}
         steered = any(map(self._steers_growth, paths.varying))
-        dynamics = FilteredDynamics(paths, panel, periods)
+        dynamics: FilteredDynamics
         if steered or (self.future_walks == "damped" and not self._structure.log_link):
             dynamics = DampedDynamics(paths, panel, periods, self._panel.counts, steered)
+        else:
+            dynamics = FilteredDynamics(paths, panel, periods)
         dynamics.learns, dynamics.ceiling = self._filters, self._ceiling()
         return dynamics
 

@@ -16,6 +16,10 @@ No rise lasts, and one that did on a few paths would decide the mean far ahead. 
 after the last count, a growth above 1 is raised to the power (2/3)^(h - 1). These powers add up to
 3, so a steady growth G multiplies the counts by no more than G^3, however far ahead.
 
+So that periods can be compared, g is that of cases spread over the units as in training, and takes
+any interaction at its last fitted value. The power, and the limit of `_growth_limit`, act on the
+growth of each path's actual counts.
+
 The constants were chosen by the backtests in docs/benchmarks.md. Arrays have a row for each path.
 """
 
@@ -23,7 +27,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skepi._panel.panel import Panel, carry_forward
+from skepi._panel.panel import Panel
 from skepi._panel.stepping import Latent, Past, PeriodForecast
 from skepi._utils.validation import Array
 from skepi.bayes import _codes as codes
@@ -42,11 +46,13 @@ _RISE_FADING = 2 / 3
 # added cases keep a rise from almost nothing from counting as fast.
 _HEADROOM, _LEAST_LIMIT, _ADDED_CASES = 1.5, 3.0, 10
 # Each unit counts as having had this many more cases, so that there are some to spread.
-_ADDED_SHARE = 1e-3
+_TOKEN_CASES = 1e-3
 # A floor that keeps zero out of logarithms and denominators.
 _TINY = 1e-100
 # The key under which a state holds its log growth, and the last word of that rule's seed.
 _GROWTH, _GROWTH_STREAM = "growth", 3
+# The own and the neighbours' component of the mean.
+_EPIDEMIC_PARTS = slice(codes.OWN_PART, None)
 
 
 def _row_totals(values: Array) -> Array:
@@ -60,12 +66,16 @@ def _growth_limit(counts: Array) -> float:
     A coefficient that few cases have tested follows its vague prior, whose exponential has no
     usable mean. The limit is there for such draws, and others stay well below it.
     """
-    totals = carry_forward(counts).sum(axis=1)
-    fastest = (totals[1:] / (totals[:-1] + _ADDED_CASES)).max()
+    # Only units with a count in both periods tell of growth.
+    later, earlier = counts[1:], counts[:-1]
+    both = ~np.isnan(later + earlier)
+    fastest = (
+        later.sum(axis=1, where=both) / (earlier.sum(axis=1, where=both) + _ADDED_CASES)
+    ).max()
     return float(max(_HEADROOM * fastest, _LEAST_LIMIT))
 
 
-def _restraint(growth: Array, limit: float, lead: int) -> Array:
+def _restraint(growth: Array, limit: float, lead: Array) -> Array:
     """Return the factor that holds a growth to the limit, and lets a rise fade with the lead."""
     rise = np.maximum(growth, 1)
     return np.minimum(rise, limit) ** (_RISE_FADING ** (lead - 1)) / rise
@@ -85,7 +95,7 @@ class _GrowthRule:
         self, latest: Array, endemic: Array, last_total: Array, rng: np.random.Generator
     ) -> Array:
         """Return the next log growth, given the totals of the endemic mean and the last counts."""
-        level = np.maximum(last_total - endemic, 0) / np.maximum(last_total, _TINY)
+        level = 1 - endemic / last_total
         reference = np.log(np.maximum(level, _TINY)).clip(*self._quartiles)
         noise = self._noise_scale * rng.laplace(size=latest.shape)
         return reference + _PERSISTENCE * (latest - reference) + noise
@@ -117,19 +127,36 @@ class DampedDynamics(FilteredDynamics):
             return super().step(period, past)
         latent = self.paths.latent_in(period, past.latent)
         parts = self._parts(period, past, latent)
-        last_total = _row_totals(past.own[0])
-        # These are views, so scaling the second changes the parts.
-        endemic, epidemic = parts[codes.ENDEMIC_PART], parts[codes.OWN_PART :]
+        if not self._steered:
+            return self._restrained(parts, past, latent)
+        rng = np.random.default_rng([self.paths.seed, period, _GROWTH_STREAM])
+        unsteered, endemic = self._log_growth(latent), _row_totals(parts[codes.ENDEMIC_PART])
+        # A state that was fitted or filtered holds no growth, since its own applies.
+        latest = (past.latent or {}).get(_GROWTH, unsteered)
+        latent[_GROWTH] = self._rule.draw(latest, endemic, self._last_total(past), rng)
+        parts[_EPIDEMIC_PARTS] *= np.exp(latent[_GROWTH] - unsteered)
+        return self._restrained(parts, past, latent)
+
+    def _learned(self, period: int, past: Past, latent: Latent) -> PeriodForecast:
+        return self._restrained(self._parts(period, past, latent), past, latent)
+
+    def _restrained(self, parts: Array, past: Past, latent: Latent) -> PeriodForecast:
+        """Return the distribution with these parts, once `_restraint` has scaled them in place."""
+        lead = np.ones((1, parts.shape[2]))
         if self._steered:
-            rng = np.random.default_rng([self.paths.seed, period, _GROWTH_STREAM])
-            unsteered = self._log_growth(latent)
-            # A state that was fitted or filtered holds no growth, since its own applies.
-            latest = (past.latent or {}).get(_GROWTH, unsteered)
-            latent[_GROWTH] = self._rule.draw(latest, _row_totals(endemic), last_total, rng)
-            epidemic *= np.exp(latent[_GROWTH] - unsteered)
-        growth = _row_totals(epidemic.sum(axis=0)) / np.maximum(last_total, _TINY)
-        epidemic *= _restraint(growth, self._limit, latent[LEAD].min() if self._steered else 1)
+            lead = np.maximum(lead, latent[LEAD])[:, self._to_panel_order]
+            # A silent unit follows the growth that the others report, as long as most of them do.
+            lead = np.minimum(lead, np.median(lead))
+        growth = _row_totals(parts[_EPIDEMIC_PARTS].sum(axis=0)) / self._last_total(past)
+        parts[_EPIDEMIC_PARTS] *= _restraint(growth, self._limit, lead)
         return self._from_parts(parts, past, latent)
+
+    def _last_total(self, past: Past) -> Array:
+        """Return the total that growth starts from; with lagged means, at least that of those."""
+        total = np.maximum(_row_totals(past.own[0]), _TINY)
+        if self.structure.has_lagged_means and past.mean is not None:
+            return np.maximum(total, _row_totals(past.mean))
+        return total
 
     @cached_property
     def _rule(self) -> _GrowthRule:
@@ -139,7 +166,7 @@ class DampedDynamics(FilteredDynamics):
     @cached_property
     def _growth_by_term(self) -> list[tuple[MeanTerm, Array]]:
         """Each term's growth apart from its walk or phase, with cases spread as in training."""
-        cases = np.nansum(self._counts, axis=0)[None, self.structure.order] + _ADDED_SHARE
+        cases = np.nansum(self._counts, axis=0)[None, self.structure.order] + _TOKEN_CASES
         cases /= cases.sum()
         drivers = {codes.OWN_PART: cases, codes.NEIGHBOR_PART: self.neighbor_mean(cases)}
         period = self.paths.last_fitted

@@ -11,7 +11,7 @@ from scipy import special
 from skepi._formula.design import Design
 from skepi._formula.parse import Formula, needed_columns
 from skepi._panel.panel import Panel
-from skepi._utils.validation import check_choice
+from skepi._utils.validation import Array, check_choice
 from skepi.bayes import _codes as codes
 from skepi.bayes import _phase, _report
 from skepi.bayes._base import BayesianEstimator, coefficient_effects
@@ -62,7 +62,7 @@ class MixtureLinkAR(BayesianEstimator, stored_as="MixtureLinkAR"):
         default :math:`\omega` is uniform a priori.
     trend_level : {"auto", "estimated", "zero"}, default="auto"
         Whether the trends get an intercept if ``endemic`` has none. The paper's have none.
-        ``"auto"`` adds one if the first period has fewer cases than units.
+        ``"auto"`` adds one if the first period, or most, have fewer cases than units.
     family, priors, n_chains, n_warmup, n_draws, thin, n_jobs, progress, random_state, time, unit
         As for `SpaceTimeARCount`.
 
@@ -77,6 +77,9 @@ class MixtureLinkAR(BayesianEstimator, stored_as="MixtureLinkAR"):
     applications to the COVID epidemic", International Journal of Environmental Research and
     Public Health.
     """
+
+    # Marks the kept draws in which the bounded phase is the faster, as (n_kept, 1).
+    _phases_reversed: Array
 
     def __init__(
         self,
@@ -213,8 +216,8 @@ class MixtureLinkAR(BayesianEstimator, stored_as="MixtureLinkAR"):
     def mixing_weight(self, level: float = 0.95) -> pd.DataFrame:
         """Return the weight of the faster phase in each fitted period.
 
-        That is the unbounded phase wherever growth was explosive. Otherwise the two phases can
-        change roles, and a draw in which the bounded one is faster gives one minus its weight.
+        That is usually the unbounded phase. But unless growth was explosive the two can change
+        roles, and a draw in which the bounded one is faster gives one minus its weight.
 
         Parameters
         ----------

@@ -37,9 +37,8 @@ def resample(fitted: Array, latest: Array, ahead: Ahead) -> Array:
     return _pick(fitted, ahead.rng)
 
 
-def damped(fitted: Array, latest: Array, ahead: Ahead) -> Array:
-    """Keep the last weight, and leave it to `_growth` to change the coefficients."""
-    return latest
+# Under this rule the weight stays too, and `_growth` changes the coefficients.
+damped = last
 
 
 def autoregressive(fitted: Array, latest: Array, ahead: Ahead) -> Array:

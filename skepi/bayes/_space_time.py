@@ -62,7 +62,7 @@ class SpaceTimeARCount(BayesianEstimator, stored_as="SpaceTimeARCount"):
     trend_level : {"auto", "estimated", "zero"}, default="auto"
         Where the trends :math:`\eta` start. ``"zero"`` is the paper's model, in which they start
         from one case in every unit. ``"estimated"`` gives them a common intercept, which sparse
-        counts need. ``"auto"`` does so if the first period has fewer cases than units.
+        counts need. ``"auto"`` does so if the first period, or most, have fewer cases than units.
     family : {"negbin", "poisson"}, default="negbin"
         The distribution of a count given the past.
     priors : skepi.bayes.Priors, optional

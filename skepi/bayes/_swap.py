@@ -2,7 +2,8 @@
 
 Where no coefficient exceeds 1, the bounded phase can do what the unbounded one does. The posterior
 then has a mirror image, in which the two have each other's coefficients and each mixing weight w is
-1 - w. No small step leads there.
+1 - w. No small step leads there. Spatial effects distort the image, since the two links bend them
+differently.
 
 A driver's unbounded coefficient exp(a) equals its bounded one expit(k) if a = h(k), with h = log
 expit. Since that h never exceeds zero, it is continued beyond a *knee* by its tangent. The proposal
@@ -48,12 +49,12 @@ def _as_bounded(a: float) -> float:
 
 
 @compiled
-def _swap_driver(model: Arrays, k: int, x: Array, moved: Array, work: Work) -> float:
-    """Swap the intercepts of the growing term ``k`` and of the stable one after it in ``moved``.
+def _swap_driver(model: Arrays, term: int, x: Array, moved: Array, work: Work) -> float:
+    """Swap the intercepts of the growing ``term`` and of the stable one after it in ``moved``.
 
     Return the log of the Jacobian times the ratio of their priors.
     """
-    growing, stable = intercept_of(model, 1 << k), intercept_of(model, 1 << (k + 1))
+    growing, stable = intercept_of(model, 1 << term), intercept_of(model, 1 << (term + 1))
     growing_at, stable_at = model.effects[growing].start, model.effects[stable].start
     moved[growing_at], change = _as_unbounded(x[stable_at])
     moved[stable_at] = _as_bounded(x[growing_at])

@@ -148,6 +148,11 @@ def test_the_trends_get_an_intercept_on_sparse_counts(kind, trend_level, first_c
     assert ("trend.Intercept" in model.coef_) == estimated
 
 
+def test_one_busy_first_period_does_not_hide_sparse_counts():
+    model = MixtureLinkAR(**QUICK).fit(*table([(1, 1), *[(0, 1)] * 5]))
+    assert "trend.Intercept" in model.coef_
+
+
 def test_the_trends_get_no_second_intercept():
     for model in (MixtureLinkAR(endemic="1"), SpaceTimeARCount("log")):
         model.set_params(trend_level="estimated", **QUICK).fit(*table([3, 5, 4, 6, 2, 5]))
@@ -196,3 +201,29 @@ def test_a_forecast_asks_only_for_the_covariates_that_it_uses():
         model.forecast(2)
     with pytest.raises(ValueError, match="'lockdown' changes over time"):
         model.set_params(future_phase="prior").forecast(2, X[16:].drop(columns="lockdown"))
+
+
+def test_a_fall_to_no_cases_leaves_the_terms_in_lagged_means():
+    values = dict.fromkeys(["end.Intercept", "trend", "ar.Intercept"], OFF)
+    model = SpaceTimeARCount(varying=None, lagged_means=True)
+    with_known_draws(model, values | {"ar_mean.Intercept": np.log(0.9)}, {}, last_counts=(100,))
+    means = model.predict_distribution(*table([0, 0], N_FITTED)).mean()
+    assert_allclose(means, 100 * 0.9 ** np.array([6, 7]), rtol=1e-4)
+
+
+def test_the_limit_holds_for_a_silent_unit_and_ignores_late_reporters():
+    values = {"end.Intercept": OFF, "trend": OFF, "ar.Intercept": np.log(20)}
+    model = with_known_draws(SpaceTimeARCount(varying=None), values, {}, last_counts=(500, 500))
+    model._panel.counts[0], model._panel.counts[:3, 1] = np.nan, np.nan
+    means = model.predict_distribution(*table([[1500, np.nan]] * 2, N_FITTED)).mean()
+    assert_allclose(means, [1500, 1500, 4500, 4500], rtol=0.02)
+
+
+@pytest.mark.parametrize(("n_reporting", "power"), [(1, 1 + 2 / 3 + 4 / 9), (2, 3)])
+def test_a_silent_unit_follows_a_rise_only_if_most_units_report(n_reporting, power):
+    model = with_growth(SpaceTimeARCount, [2] * 5, last_counts=(500, 500, 500))
+    counts = np.full((3, 3), np.nan)
+    counts[:, :n_reporting] = [[1000], [2000], [4000]]
+    means = model.predict_distribution(*table(counts, N_FITTED)).mean()
+    assert means[-3] == pytest.approx(4000, rel=1e-3)
+    assert means[-1] == pytest.approx(500 * 2**power, rel=0.02)
