@@ -195,14 +195,18 @@ class BayesianEstimator(PosteriorOutputs):
         remedy = "Raise thin, or set thin and n_draws to None to sample until they converge"
         if self.n_draws is None and self.thin is None:
             remedy = "They have used up the default budget; n_draws=1000 and thin=100 run longer"
-        medians = self.draws_[failed.index[0]].groupby(level="chain").median()
-        warn_not_converged(
-            self,
+        message = (
             f"The chains have not settled on {show_some(failed.index)} (R-hat up to "
-            f"{failed['r_hat'].max():.2f}, effective size down to {failed['ess'].min():.0f}). "
-            f"{remedy}. If that does not help, the posterior has several modes. The chains' "
-            f"medians of {medians.name} are {', '.join(f'{value:.3g}' for value in medians)}.",
+            f"{failed['r_hat'].max():.2f}, effective size down to {failed['ess'].min():.0f}; the "
+            f"bounds are {MAX_R_HAT} and {LEAST_EFFECTIVE_SIZE}). {remedy}."
         )
+        if failed["r_hat"].max() >= MAX_R_HAT:
+            medians = self.draws_[failed.index[0]].groupby(level="chain").median()
+            message += (
+                " If that does not help, the posterior has several modes. The chains' medians of "
+                f"{medians.name} are {', '.join(f'{value:.3g}' for value in medians)}."
+            )
+        warn_not_converged(self, message)
 
 
 def _unconverged(table: pd.DataFrame) -> pd.DataFrame:

@@ -54,12 +54,8 @@ class PosteriorForecaster(AutoregressiveEstimator):
         return 1 + (self._panel.last_counted if self._filters else self._structure.n_periods)
 
     def _ceiling(self) -> float:
-        """Return the bound on a path's mean, which is infinite unless the tails demand one.
-
-        Those of exponentials of random walks do. So do those under the log link, where a
-        coefficient above 1 raises the last count to a power.
-        """
-        if self.future_walks != "random" and not self._structure.log_link:
+        """Return the bound on a path's mean, which only exponentials of random walks need."""
+        if self.future_walks != "random":
             return np.inf
         return float(_CEILING_FACTOR * (1 + np.nanmax(self._panel.counts)))
 
@@ -78,7 +74,7 @@ class PosteriorForecaster(AutoregressiveEstimator):
         paths.rules = {effect.name: self._rule(effect, paths, panel) for effect in paths.varying}
         steered = any(map(self._steers_growth, paths.varying))
         dynamics: FilteredDynamics
-        if steered or (self.future_walks == "damped" and not self._structure.log_link):
+        if steered or self.future_walks == "damped":
             dynamics = DampedDynamics(paths, panel, periods, self._panel.counts, steered)
         else:
             dynamics = FilteredDynamics(paths, panel, periods)

@@ -18,7 +18,8 @@ after the last count, a growth above 1 is raised to the power (2/3)^(h - 1). The
 
 So that periods can be compared, g is that of cases spread over the units as in training, and takes
 any interaction at its last fitted value. The power, and the limit of `_growth_limit`, act on the
-growth of each path's actual counts.
+growth of each path's actual counts. Under the log link they act on that of the whole mean, as far
+as it goes beyond the largest training total.
 
 The constants were chosen by the backtests in docs/benchmarks.md. Arrays have a row for each path.
 """
@@ -111,7 +112,8 @@ class DampedDynamics(FilteredDynamics):
     counts : ndarray of shape (n_periods, n_units)
         The training counts.
     steered : bool
-        Whether growth follows the rule. Otherwise it is only held to the limit.
+        Whether growth follows the recursion. If not, it is still held to the limit, and a rise
+        still fades under the log link or with an interaction.
     """
 
     def __init__(
@@ -120,6 +122,7 @@ class DampedDynamics(FilteredDynamics):
         super().__init__(paths, panel, periods)
         self._counts, self._steered = counts, steered
         self._limit = _growth_limit(counts)
+        self._largest_total = np.nansum(counts + 1, axis=1).max()
 
     def step(self, period: int, past: Past) -> PeriodForecast:
         """Return the distribution of the counts in a period."""
@@ -143,12 +146,18 @@ class DampedDynamics(FilteredDynamics):
     def _restrained(self, parts: Array, past: Past, latent: Latent) -> PeriodForecast:
         """Return the distribution with these parts, once `_restraint` has scaled them in place."""
         lead = np.ones((1, parts.shape[2]))
-        if self._steered:
+        if self._steered or self.structure.log_link or self._interactions():
             lead = np.maximum(lead, latent[LEAD])[:, self._to_panel_order]
             # A silent unit follows the growth that the others report, as long as most of them do.
             lead = np.minimum(lead, np.median(lead))
-        growth = _row_totals(parts[_EPIDEMIC_PARTS].sum(axis=0)) / self._last_total(past)
-        parts[_EPIDEMIC_PARTS] *= _restraint(growth, self._limit, lead)
+        if self.structure.log_link:
+            # The terms multiply, and a rise may be a return to the usual level and no growth.
+            total = _row_totals(linked(codes.EXP, parts.sum(axis=0)))
+            growth = total / np.maximum(self._last_total(past), self._largest_total)
+            parts[codes.ENDEMIC_PART] += np.log(_restraint(growth, self._limit, lead))
+        else:
+            growth = _row_totals(parts[_EPIDEMIC_PARTS].sum(axis=0)) / self._last_total(past)
+            parts[_EPIDEMIC_PARTS] *= _restraint(growth, self._limit, lead)
         return self._from_parts(parts, past, latent)
 
     def _last_total(self, past: Past) -> Array:

@@ -98,7 +98,10 @@ def test_mixture_formula():
     mean = endemic + own * COUNTS[:-1] + others * (COUNTS[:-1] @ AROUND)
     assert_matches(model, mean, d)
     assert_allclose(model.components(X)["endemic"][9:], endemic.mean(axis=0).ravel(), rtol=1e-4)
-    assert_allclose(model.mixing_weight()["mean"], omega.mean(axis=0).ravel())
+    unbounded = np.exp(d["ar.Intercept"]) + np.exp(d["ne.Intercept"])
+    bounded = special.expit(d["ar_logit.Intercept"]) + special.expit(d["ne_logit.Intercept"])
+    faster = np.where((unbounded > bounded)[:, None, None], omega, 1 - omega)
+    assert_allclose(model.mixing_weight()["mean"], faster.mean(axis=0).ravel())
     assert_allclose(
         model.explosive_units()["neighborhood", "mean"], (others > 1).sum(axis=2).mean(axis=0)
     )

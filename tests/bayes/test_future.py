@@ -227,3 +227,16 @@ def test_a_silent_unit_follows_a_rise_only_if_most_units_report(n_reporting, pow
     means = model.predict_distribution(*table(counts, N_FITTED)).mean()
     assert means[-3] == pytest.approx(4000, rel=1e-3)
     assert means[-1] == pytest.approx(500 * 2**power, rel=0.02)
+
+
+def test_under_the_log_link_only_a_rise_beyond_the_training_totals_is_restrained():
+    def forecast(level):
+        values = {"end.Intercept": np.log(level), "ar.Intercept": OFF}
+        model = with_known_draws(SpaceTimeARCount("log", None), values, {}, last_counts=(999,))
+        model._panel.counts[-1] = 10
+        return model.predict(X_NEXT)
+
+    assert_allclose(forecast(900), 900, rtol=1e-4)
+    model_is_absurd = forecast(1e9)
+    assert_allclose(model_is_absurd[:2], [3000, 3000 * 3 ** (2 / 3)], rtol=0.02)
+    assert model_is_absurd.max() < 1000 * 3**4
