@@ -35,7 +35,7 @@ time_chain <- function(n = 1000) {
   c(seconds / n, min(effectiveSize(log(as.matrix(draws)))) / seconds)
 }
 
-describe_chain <- function(n = 2000, thin = 5) {
+describe_chain <- function(n = 8000, thin = 10) {
   names <- c("space", "walk", "tau", "shape", "mu")
   draws <- lapply(jags.samples(model, names, n, thin, progress.bar = "none"), function(a) drop(unclass(a)))
   # Cells by draws.

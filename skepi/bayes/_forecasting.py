@@ -75,7 +75,7 @@ class PosteriorForecaster(AutoregressiveEstimator):
         steered = any(map(self._steers_growth, paths.varying))
         dynamics: FilteredDynamics
         if steered or self.future_walks == "damped":
-            dynamics = DampedDynamics(paths, panel, periods, self._panel.counts, steered)
+            dynamics = DampedDynamics(paths, panel, periods, self._panel, steered)
         else:
             dynamics = FilteredDynamics(paths, panel, periods)
         dynamics.learns, dynamics.ceiling = self._filters, self._ceiling()

@@ -32,7 +32,7 @@ from skepi._panel.panel import Panel
 from skepi._panel.stepping import Latent, Past, PeriodForecast
 from skepi._utils.validation import Array
 from skepi.bayes import _codes as codes
-from skepi.bayes._dynamics import linked, phase_weight
+from skepi.bayes._dynamics import PosteriorDynamics, linked, phase_weight
 from skepi.bayes._effect_paths import LEAD, EffectPaths
 from skepi.bayes._filter import FilteredDynamics
 from skepi.bayes._structure import MeanTerm
@@ -70,10 +70,8 @@ def _growth_limit(counts: Array) -> float:
     # Only units with a count in both periods tell of growth.
     later, earlier = counts[1:], counts[:-1]
     both = ~np.isnan(later + earlier)
-    fastest = (
-        later.sum(axis=1, where=both) / (earlier.sum(axis=1, where=both) + _ADDED_CASES)
-    ).max()
-    return float(max(_HEADROOM * fastest, _LEAST_LIMIT))
+    rises = later.sum(axis=1, where=both) / (earlier.sum(axis=1, where=both) + _ADDED_CASES)
+    return float(max(_HEADROOM * rises.max(), _LEAST_LIMIT))
 
 
 def _restraint(growth: Array, limit: float, lead: Array) -> Array:
@@ -109,20 +107,21 @@ class DampedDynamics(FilteredDynamics):
     ----------
     paths, panel, periods
         As for `PosteriorDynamics`.
-    counts : ndarray of shape (n_periods, n_units)
-        The training counts.
+    training : Panel
+        The training data.
     steered : bool
         Whether growth follows the recursion. If not, it is still held to the limit, and a rise
         still fades under the log link or with an interaction.
     """
 
     def __init__(
-        self, paths: EffectPaths, panel: Panel, periods: Array, counts: Array, steered: bool
+        self, paths: EffectPaths, panel: Panel, periods: Array, training: Panel, steered: bool
     ) -> None:
         super().__init__(paths, panel, periods)
-        self._counts, self._steered = counts, steered
-        self._limit = _growth_limit(counts)
-        self._largest_total = np.nansum(counts + 1, axis=1).max()
+        self._counts, self._steered = training.counts, steered
+        self._limit = _growth_limit(training.counts)
+        self._largest_total = np.nansum(training.counts + 1, axis=1).max()
+        self._at_training_end = PosteriorDynamics(paths, training, np.array([paths.last_fitted]))
 
     def step(self, period: int, past: Past) -> PeriodForecast:
         """Return the distribution of the counts in a period."""
@@ -133,7 +132,7 @@ class DampedDynamics(FilteredDynamics):
         if not self._steered:
             return self._restrained(parts, past, latent)
         rng = np.random.default_rng([self.paths.seed, period, _GROWTH_STREAM])
-        unsteered, endemic = self._log_growth(latent), _row_totals(parts[codes.ENDEMIC_PART])
+        unsteered, endemic = self._log_growth(latent), _row_totals(self._held_endemic(latent))
         # A state that was fitted or filtered holds no growth, since its own applies.
         latest = (past.latent or {}).get(_GROWTH, unsteered)
         latent[_GROWTH] = self._rule.draw(latest, endemic, self._last_total(past), rng)
@@ -152,13 +151,25 @@ class DampedDynamics(FilteredDynamics):
             lead = np.minimum(lead, np.median(lead))
         if self.structure.log_link:
             # The terms multiply, and a rise may be a return to the usual level and no growth.
-            total = _row_totals(linked(codes.EXP, parts.sum(axis=0)))
+            log_mean = self._held_endemic(latent) + parts[_EPIDEMIC_PARTS].sum(axis=0)
+            total = _row_totals(linked(codes.EXP, log_mean))
             growth = total / np.maximum(self._last_total(past), self._largest_total)
             parts[codes.ENDEMIC_PART] += np.log(_restraint(growth, self._limit, lead))
         else:
             growth = _row_totals(parts[_EPIDEMIC_PARTS].sum(axis=0)) / self._last_total(past)
             parts[_EPIDEMIC_PARTS] *= _restraint(growth, self._limit, lead)
         return self._from_parts(parts, past, latent)
+
+    def _held_endemic(self, latent: Latent) -> Array:
+        """Return the endemic component under the covariates of the last fitted period.
+
+        A total under the period's own covariates would make a unit's forecast depend on the rows
+        of the other units, which need not have been given.
+        """
+        held, period = self._at_training_end, self.paths.last_fitted
+        terms = [term for term in self.structure.terms if term.part == codes.ENDEMIC_PART]
+        endemic = np.sum([held._coefficient(term, period, latent) for term in terms], axis=0)
+        return np.asarray(endemic[:, self._to_panel_order])
 
     def _last_total(self, past: Past) -> Array:
         """Return the total that growth starts from; with lagged means, at least that of those."""

@@ -240,3 +240,12 @@ def test_under_the_log_link_only_a_rise_beyond_the_training_totals_is_restrained
     model_is_absurd = forecast(1e9)
     assert_allclose(model_is_absurd[:2], [3000, 3000 * 3 ** (2 / 3)], rtol=0.02)
     assert model_is_absurd.max() < 1000 * 3**4
+
+
+def test_under_the_log_link_a_rise_that_a_covariate_brings_is_not_restrained():
+    X, y = table([5] * N_FITTED)
+    model = SpaceTimeARCount("log", None, endemic="1 + offset(size)", **QUICK).fit(
+        X.assign(size=0), y
+    )
+    usual, large = (model.predict(X_NEXT[:1].assign(size=size)) for size in (0, 5))
+    assert_allclose(large, np.exp(5) * usual)
