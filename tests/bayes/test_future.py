@@ -42,7 +42,7 @@ def test_a_damped_walk_under_the_log_link_returns_to_its_median():
     walks = {"ar.time": [-3, -1, -2, -2, 0]}
     model = with_known_draws(SpaceTimeARCount("log"), walks, {"ar.time": 0.5})
     walk, step_variance = states(model, "ar.time"), (0.5 * 1.4) ** 2 / 3
-    assert_allclose(walk.mean(axis=1), -2 + 2 * 0.75**LEADS, atol=0.02)
+    assert_allclose(walk.mean(axis=1), -2 + 2 * 0.75**LEADS, atol=0.01)
     variance = np.convolve(step_variance / np.sqrt(LEADS), 0.75 ** (2 * LEADS - 2))[:8]
     assert_allclose(walk.var(axis=1), variance, rtol=0.06)
 
@@ -100,7 +100,7 @@ def test_a_rise_is_whole_again_after_each_given_count():
 def test_a_constant_coefficient_is_not_damped_and_no_cap_shapes_its_mean():
     values = {"end.Intercept": OFF, "trend": OFF, "ar.Intercept": np.log(2.9)}
     model = with_known_draws(SpaceTimeARCount(varying=None), values, {})
-    assert_allclose(model.predict(X_NEXT), 5 * 2.9**LEADS, rtol=0.03)
+    assert_allclose(model.predict(X_NEXT), 5 * 2.9**LEADS, rtol=0.02)
 
 
 @pytest.mark.parametrize(("rule", "growth"), [("damped", 3), ("random", 20)])
